@@ -1,0 +1,13 @@
+"""State of charge, sensor-fault alarms and balancing hints for LiFePO4 packs.
+
+The names in `__all__`, and those of `bms_service.driver`, are the public API. Everything else is internal.
+"""
+
+from bms_service.alarms.board import Event
+from bms_service.errors import InputError
+from bms_service.pipeline import Pipeline
+from bms_service.sample import Sample
+from bms_service.settings import PackSettings
+from bms_service.snapshot import Snapshot
+
+__all__ = ["Event", "InputError", "PackSettings", "Pipeline", "Sample", "Snapshot"]

@@ -1,0 +1,1 @@
+"""The table of alarms, and the board that debounces them."""

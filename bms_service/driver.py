@@ -1,0 +1,71 @@
+"""The interface for driver plugins. A driver needs nothing else from this package."""
+
+from abc import ABC, abstractmethod
+from collections.abc import AsyncGenerator, Mapping
+from dataclasses import dataclass
+from typing import ClassVar, Generic, TypeVar
+
+from bms_service.arrays import State
+from bms_service.errors import InputError, SourceError
+from bms_service.sample import Sample
+from bms_service.schema import ConfigPath, Table
+
+__all__ = ["ConfigPath", "Device", "Driver", "InputError", "PackInfo", "Sample", "SourceError", "Table"]
+
+SettingsT = TypeVar("SettingsT", bound=Table)
+
+
+@dataclass(frozen=True)
+class PackInfo:
+    """The pack that a driver reads."""
+
+    name: str
+    cells: int
+    capacity_ah: float
+
+
+@dataclass(frozen=True)
+class Device:
+    """A ready-made device, as `bms-service drivers` lists it and `bms-service init` configures it."""
+
+    description: str
+    example: str
+    """Commented TOML lines for `[packs.source]`, without the `driver` key."""
+    cells: int = 16
+
+
+class Driver(ABC, Generic[SettingsT]):
+    """A source of samples, registered in the entry-point group `bms_service.drivers`.
+
+    The first line of a subclass's docstring describes it to users. Its constructor may read files and raise
+    `InputError`, but opens no device: `bms-service check` calls it.
+    """
+
+    Settings: ClassVar[type[Table]]
+    """The keys of `[packs.source]`, other than `driver`."""
+
+    def __init__(self, settings: SettingsT, pack: PackInfo) -> None:
+        self.settings = settings
+        self.pack = pack
+        self.dropped = 0
+        """How many frames or replies were thrown away as short, corrupt or late."""
+
+    @abstractmethod
+    def samples(self) -> AsyncGenerator[Sample, None]:
+        """Connect, yield samples with `pack.cells` voltages each, and disconnect when closed or cancelled.
+
+        Never block the event loop. Raise `SourceError` with the likely cause when the link fails; the daemon
+        then calls this again, with back-off. Return only when the source has ended for good.
+        """
+
+    @classmethod
+    def devices(cls) -> Mapping[str, Device]:
+        """The ready-made devices, by name."""
+        return {}
+
+    def dump(self) -> State:
+        """What to keep over a restart along with the estimate, such as the place in a log."""
+        return {}
+
+    def load(self, state: State) -> None:  # noqa: B027
+        """Take back what `dump` gave. Called before `samples`."""

@@ -1,0 +1,1 @@
+"""The SOC estimators. They share one interface and do no I/O."""

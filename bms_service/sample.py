@@ -1,0 +1,75 @@
+"""One set of readings from a pack: what every driver and the log reader produce."""
+
+import math
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from bms_service.arrays import Flags, Floats
+from bms_service.errors import InputError
+
+
+@dataclass(slots=True, init=False, eq=False)
+class Sample:
+    """Readings taken at one moment. Unknown is never 0: it is None, or NaN in an array. Do not change one."""
+
+    time_s: float
+    """Seconds on the source's own monotonic clock; only differences matter."""
+    current_a: float | None
+    """Positive on discharge."""
+    cell_v: Floats
+    """One voltage for each cell, from the negative terminal."""
+    temperatures_c: tuple[float, ...]
+    """The cell probes that gave a reading."""
+    pack_v: float | None
+    """The voltage across the pack, where it is measured apart from the cells."""
+    bms_soc: float | None
+    """The BMS's own figure, from 0 to 1. It is shown beside ours and never estimated from."""
+    balancing: Flags | None
+    """For each cell, whether the BMS's balancer is working on it."""
+    balance_a: Floats | None
+    """For each cell, the current that the balancer draws from it, where the BMS measures that."""
+    voltage_step_v: float
+    """The resolution of the cell voltages."""
+
+    def __init__(
+        self,
+        time_s: float,
+        current_a: float | None,
+        cell_v: Floats | Sequence[float | None],
+        *,
+        temperatures_c: Iterable[float | None] = (),
+        pack_v: float | None = None,
+        bms_soc: float | None = None,
+        balancing: Flags | Sequence[bool] | None = None,
+        balance_a: Floats | Sequence[float] | None = None,
+        voltage_step_v: float = 0.001,
+    ) -> None:
+        if not math.isfinite(time_s):
+            raise InputError(f"a sample's time_s must be a finite number, not {time_s}")
+        self.time_s = float(time_s)
+        self.current_a = _reading(current_a)
+        self.cell_v = np.array(cell_v, dtype=np.float64)
+        self.cell_v[np.isinf(self.cell_v)] = np.nan
+        self.cell_v.setflags(write=False)
+        self.temperatures_c = tuple(float(t) for t in temperatures_c if t is not None and math.isfinite(t))
+        self.pack_v = _reading(pack_v)
+        self.bms_soc = _reading(bms_soc)
+        self.balancing = None if balancing is None else np.array(balancing, dtype=np.bool_)
+        self.balance_a = None if balance_a is None else np.array(balance_a, dtype=np.float64)
+        self.voltage_step_v = voltage_step_v
+
+    @classmethod
+    def blank(cls, time_s: float, cells: int) -> "Sample":
+        """A sample without readings: how the pipeline is told that time passes while the source is silent."""
+        return cls(time_s, None, np.full(cells, np.nan))
+
+    @property
+    def is_blank(self) -> bool:
+        """Whether both the current and every cell voltage are missing."""
+        return self.current_a is None and bool(np.isnan(self.cell_v).all())
+
+
+def _reading(value: float | None) -> float | None:
+    return float(value) if value is not None and math.isfinite(value) else None

@@ -1,0 +1,1 @@
+"""Decides which readings to believe, and raises the sensor and limit alarms."""

@@ -1,0 +1,28 @@
+"""Fixtures for the whole suite."""
+
+import os
+from pathlib import Path
+
+import pytest
+from hypothesis import settings
+
+from tests.support.servers import Mosquitto
+
+settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=50, database=None)
+settings.load_profile("seeded")
+
+
+@pytest.fixture(scope="session")
+def shared():
+    """The folder of measured data beside the checkout. Tests that need it skip without it, except in CI."""
+    folder = Path(__file__).resolve().parents[2] / "shared"
+    if not (folder / "data").is_dir():
+        (pytest.fail if os.environ.get("CI") == "true" else pytest.skip)("needs the measured data in ../shared")
+    return folder
+
+
+@pytest.fixture
+def mosquitto(tmp_path):
+    """A real broker on a free loopback port."""
+    with Mosquitto(tmp_path) as broker:
+        yield broker
