@@ -1,0 +1,80 @@
+"""The `simulator` driver: a simulated pack in a solar house, on a clock of any speed."""
+
+import asyncio
+from collections.abc import AsyncGenerator, Mapping
+
+from pydantic import Field
+
+from bms_service.arrays import State
+from bms_service.driver import Device, Driver, PackInfo, Sample, Table
+from bms_service.simulation.cells import CellSpec
+from bms_service.simulation.faults import Fault
+from bms_service.simulation.loads import HouseSpec, SolarHouse, VoltageBalancer
+from bms_service.simulation.rig import Rig
+from bms_service.simulation.sensors import SensorSpec
+
+LONGEST_LAG_S = 1.0
+"""A simulation further behind the clock than this goes on from where it is, instead of racing to catch up."""
+
+DEMO = """\
+speed = 120      # simulated seconds per second
+interval_s = 4   # simulated seconds between samples
+house = { start_hour = 11 }
+# Cell 6 is 4 Ah ahead of the others, and cell 11 is 2 Ah behind.
+cells = { soc = 0.8, odd = [{ cell = 6, soc_shift = 0.04 }, { cell = 11, soc_shift = -0.02 }] }
+# Cell 3 reads 0 V for 40 simulated minutes, twice a simulated day.
+faults = [{ kind = "dropout", cell = 3, start_s = 1200, duration_s = 2400, every_s = 43200 }]
+"""
+
+
+class SimulatorSettings(Table):
+    """The keys of the `simulator` driver."""
+
+    speed: float = Field(1.0, ge=1e-3)
+    """Simulated seconds per second."""
+    interval_s: float = Field(1.0, ge=1e-3, le=600)
+    """Simulated seconds between samples."""
+    seed: int = Field(0, ge=0)
+    cells: CellSpec = CellSpec()
+    sensors: SensorSpec = SensorSpec()
+    house: HouseSpec = HouseSpec()
+    balancer: VoltageBalancer | None = None
+    faults: tuple[Fault, ...] = ()
+
+
+class SimulatorDriver(Driver[SimulatorSettings]):
+    """A simulated pack in a solar house, with sensor errors and scripted faults."""
+
+    Settings = SimulatorSettings
+
+    def __init__(self, settings: SimulatorSettings, pack: PackInfo) -> None:
+        super().__init__(settings, pack)
+        self._rig = Rig(
+            pack.cells,
+            pack.capacity_ah,
+            spec=settings.cells,
+            sensors=settings.sensors,
+            faults=settings.faults,
+            load=SolarHouse(settings.house, settings.seed),
+            balancer=settings.balancer,
+            seed=settings.seed,
+        )
+
+    async def samples(self) -> AsyncGenerator[Sample, None]:
+        clock = asyncio.get_running_loop().time
+        due_s = clock()
+        while True:
+            yield self._rig.step(self.settings.interval_s)
+            due_s = max(due_s + self.settings.interval_s / self.settings.speed, clock() - LONGEST_LAG_S)
+            await asyncio.sleep(due_s - clock())
+
+    @classmethod
+    def devices(cls) -> Mapping[str, Device]:
+        return {"demo": Device("A simulated 16-cell pack with an imbalance and a sensor fault, sped up", DEMO)}
+
+    def dump(self) -> State:
+        return {"time_s": self._rig.time_s, "pack": self._rig.pack.dump()}
+
+    def load(self, state: State) -> None:
+        self._rig.pack.load(state["pack"])
+        self._rig.time_s = float(state["time_s"])
