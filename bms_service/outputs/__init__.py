@@ -1,0 +1,1 @@
+"""Where snapshots go: MQTT, Prometheus and the live page, all fed by one `Feed`."""
