@@ -1,0 +1,1 @@
+"""Modbus: the link, register maps, and the driver for BMSs."""
