@@ -1,0 +1,1 @@
+"""Runs a recorded log through the pipeline and writes down what it gives."""
