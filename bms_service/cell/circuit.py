@@ -71,9 +71,9 @@ class Efficiency:
         self._currents_a = np.concatenate((-sizes_a[::-1], sizes_a))
         self._values = np.array(table.charge[::-1] + table.discharge)
 
-    def at(self, current_a: Floats) -> Floats:
+    def at(self, current_a: Floats | float) -> Floats:
         """Charge stored or spent for each unit that passes the terminals."""
-        return np.interp(current_a, self._currents_a, self._values)
+        return np.asarray(np.interp(current_a, self._currents_a, self._values))
 
 
 def _place(value: Floats | float, axis: Floats) -> tuple[np.ndarray, Floats]:

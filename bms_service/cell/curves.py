@@ -50,12 +50,15 @@ class OcvCurve:
 
     def __init__(self, table: OcvTable) -> None:
         charge_v, discharge_v = branches(table, SOC_GRID)
-        self._volts = rising((charge_v + discharge_v) / 2) + _LEAST_SLOPE_V * (SOC_GRID - 0.5)
+        self._tabulate((charge_v + discharge_v) / 2)
+        self.half_gap_v = max(0.0, float(np.median(charge_v - discharge_v)) / 2)
+        """How far either branch typically lies from the mean."""
+
+    def _tabulate(self, volts: Floats) -> None:
+        self._volts = rising(volts) + _LEAST_SLOPE_V * (SOC_GRID - 0.5)
         # Neighbouring points of a measured plateau differ by less than their rounding, so a segment spans several.
         low, high = (SOC_GRID - 0.01).clip(0), (SOC_GRID + 0.01).clip(0, 1)
         self._slope_v = (self.volts(high) - self.volts(low)) / (high - low)
-        self.half_gap_v = max(0.0, float(np.median(charge_v - discharge_v)) / 2)
-        """How far either branch typically lies from the mean."""
 
     def volts(self, soc: Floats) -> Floats:
         """The open-circuit voltage."""
@@ -68,3 +71,16 @@ class OcvCurve:
     def soc(self, volts: Floats) -> Floats:
         """The SOC at which the cell rests at this voltage."""
         return np.interp(volts, self._volts, SOC_GRID)
+
+
+class LogOcvCurve(OcvCurve):
+    """The mean curve as `a0 + a1 s + a2 / s + a3 ln s + a4 ln(1 - s)`, fitted by least squares."""
+
+    _MARGIN = 0.005
+
+    def __init__(self, table: OcvTable) -> None:
+        super().__init__(table)
+        soc = SOC_GRID.clip(self._MARGIN, 1 - self._MARGIN)
+        terms = np.column_stack((np.ones_like(soc), soc, 1 / soc, np.log(soc), np.log1p(-soc)))
+        factors = np.linalg.lstsq(terms[1:-1], self._volts[1:-1], rcond=None)[0]
+        self._tabulate(terms @ factors)

@@ -1,14 +1,26 @@
 """The estimators by name."""
 
+from dataclasses import replace
+
 from bms_service.errors import InputError
+from bms_service.estimators.aging_ekf import AgingEkf
 from bms_service.estimators.base import Estimator
+from bms_service.estimators.bounded_aukf import BoundedAukf
 from bms_service.estimators.coulomb import Coulomb
+from bms_service.estimators.observer import Observer
+from bms_service.estimators.simple_ekf import SimpleEkf
+from bms_service.estimators.thevenin_kf import TheveninKf
 from bms_service.pack import Pack
 from bms_service.tomlfile import check_table
 
 ESTIMATORS: dict[str, type[Estimator]] = {
-    "default": Coulomb,
+    "default": TheveninKf,
     "coulomb": Coulomb,
+    "thevenin-kf": TheveninKf,
+    "bounded-aukf": BoundedAukf,
+    "observer": Observer,
+    "aging-ekf": AgingEkf,
+    "simple-ekf": SimpleEkf,
 }
 
 
@@ -17,5 +29,7 @@ def create_estimator(pack: Pack) -> Estimator:
     name = pack.settings.estimator
     if name not in ESTIMATORS:
         raise InputError(f"there is no estimator {name!r}; choose from {', '.join(ESTIMATORS)}")
-    check_table(ESTIMATORS[name].Options, pack.settings.estimator_options, key="estimator_options")
-    return ESTIMATORS[name](pack)
+    options = check_table(ESTIMATORS[name].Options, pack.settings.estimator_options, key="estimator_options")
+    # The estimator is given the options as checked, since users may spell a key in any letter case.
+    settings = pack.settings.model_copy(update={"estimator_options": options.model_dump()})
+    return ESTIMATORS[name](replace(pack, settings=settings))

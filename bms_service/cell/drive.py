@@ -1,0 +1,52 @@
+"""What a cell goes through from one sample to the next: the input of every model."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+from bms_service.arrays import Floats
+from bms_service.cell.circuit import ROOM_C
+
+REST_C = 0.005
+"""A smaller current, in C, is rest."""
+REVERSAL_SOC = 0.05
+"""The charge that takes a cell from one OCV branch to the other. A braking pulse or a noisy sensor moves far less."""
+
+
+class Drive(NamedTuple):
+    """One step of many cells, or many steps of one cell. Currents are positive on discharge."""
+
+    dt_s: Floats | float
+    before_a: Floats | float
+    now_a: Floats | float
+    mean_a: Floats | float
+    lately_a: Floats | float
+    """The last current that was not rest. It chooses the circuit, which so holds while the cell relaxes."""
+    branch: Floats | float
+    """From -1 on the discharge branch of the OCV to 1 on the charge branch."""
+    temperature_c: Floats | float
+
+
+@dataclass
+class DriveTracker:
+    """Remembers as much of the current's history as the models need."""
+
+    capacity_ah: float
+    reversal_soc: float = REVERSAL_SOC
+    before_a: float = 0.0
+    lately_a: float = 0.0
+    branch: float = 0.0
+    temperature_c: float = ROOM_C
+
+    def follow(self, dt_s: float, now_a: float, mean_a: float, temperature_c: float | None) -> Drive:
+        """The next step. A missing temperature is taken as unchanged."""
+        if abs(now_a) > REST_C * self.capacity_ah:
+            self.lately_a = now_a
+        if self.reversal_soc:
+            moved = mean_a * dt_s / 3600 / self.capacity_ah
+            self.branch = min(1.0, max(-1.0, self.branch - 2 * moved / self.reversal_soc))
+        else:
+            self.branch = (self.lately_a < 0) - (self.lately_a > 0)
+        if temperature_c is not None:
+            self.temperature_c = temperature_c
+        before_a, self.before_a = self.before_a, now_a
+        return Drive(dt_s, before_a, now_a, mean_a, self.lately_a, self.branch, self.temperature_c)
