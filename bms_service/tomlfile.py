@@ -72,7 +72,7 @@ def mistakes_in(error: InputError) -> Sequence[str]:
 
 def read_toml(path: Path) -> dict[str, Any]:
     """The file's tables, unchecked."""
-    text = re.sub(r"\r\n?", "\n", read_text(path))
+    text = read_text(path)
     try:
         return tomllib.loads(text)
     except tomllib.TOMLDecodeError as error:
@@ -81,11 +81,13 @@ def read_toml(path: Path) -> dict[str, Any]:
         raise InputError(f"{path}: a value is too long or too deeply nested") from error
 
 
-def check_table(model: type[Model], table: object, path: Path | None = None, key: str = "") -> Model:
-    """Validate a table found under `key` in the file at `path`. Relative paths are taken from its folder."""
+def check_table(
+    model: type[Model], table: object, path: Path | None = None, key: str = "", *, folder: Path | None = None
+) -> Model:
+    """Validate a table found under `key` in the file at `path`. Relative paths start at its folder, or at `folder`."""
     table = _fold_case(model, table)
     try:
-        return model.model_validate(table, context={"folder": path.parent if path else Path()})
+        return model.model_validate(table, context={"folder": path.parent if path else folder or Path()})
     except ValidationError as error:
         places = ((str(path or ""), _spell(key, at, table), text) for at, text in _word_errors(model, error.errors()))
         raise Mistakes(": ".join(filter(None, place)) for place in places) from None

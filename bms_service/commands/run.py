@@ -1,0 +1,42 @@
+"""`bms-service run`: the daemon, or without a configuration the demo."""
+
+import argparse
+import asyncio
+from functools import partial
+from pathlib import Path
+
+from bms_service.daemon.journal import start_logging
+from bms_service.daemon.plan import Plan, load_plan
+from bms_service.daemon.service import Service
+from bms_service.daemon.session import Session
+from bms_service.errors import InputError
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    """Declare the flags."""
+    parser.add_argument("--config", type=Path, metavar="FILE", help="the configuration; leave it out for the demo")
+    parser.add_argument("--verbose", action="store_true", help="also log the details from drivers and libraries")
+
+
+def run(arguments: argparse.Namespace) -> int:
+    """Run until SIGTERM or Ctrl-C."""
+    start_logging(arguments.verbose)
+    if arguments.config is None:
+        from bms_service.daemon.demo import run_demo
+
+        asyncio.run(run_demo())
+    else:
+        asyncio.run(_serve(arguments.config))
+    return 0
+
+
+async def _serve(path: Path) -> None:
+    service = Service(partial(_load, path))
+    await service.run(Session(_load(path)))
+
+
+def _load(path: Path) -> Plan:
+    plan = load_plan(path)
+    if not plan.packs:
+        raise InputError(f"{path}: packs: is missing; add a [[packs]] table, or use `bms-service bench` for this file")
+    return plan

@@ -1,0 +1,117 @@
+"""Builds everything that a configuration describes, without opening a device, a port or the state folder."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from bms_service.config import MAX_PACKS, Config, PackConfig, load_config
+from bms_service.driver import Driver, PackInfo
+from bms_service.errors import InputError
+from bms_service.outputs.feed import Feed
+from bms_service.pipeline import Pipeline
+from bms_service.plugins import create_driver, load_driver
+from bms_service.tomlfile import Mistakes, check_table, mistakes_in, read_toml
+
+
+@dataclass(frozen=True)
+class PackPlan:
+    """A pack with its driver."""
+
+    config: PackConfig
+    capacity_ah: float
+    driver: Driver[Any]
+
+    @property
+    def driver_name(self) -> str:
+        """The name that the configuration gives the driver by."""
+        return str(self.config.source["driver"])
+
+
+@dataclass(frozen=True)
+class Plan:
+    """A configuration that is known to work, as far as that can be known without running it."""
+
+    config: Config
+    packs: tuple[PackPlan, ...]
+
+    @property
+    def summary(self) -> str:
+        """Such as "2 packs, 32 cells"."""
+        counts = {"pack": len(self.packs), "cell": sum(pack.config.cells for pack in self.packs)}
+        return ", ".join(f"{count} {noun}{'s' * (count != 1)}" for noun, count in counts.items())
+
+
+class _Findings:
+    """Gathers mistakes, so that the first does not hide the rest."""
+
+    def __init__(self, path: Path | None) -> None:
+        self.path = path
+        self.lines: list[str] = []
+
+    @contextmanager
+    def under(self, key: str) -> Iterator[None]:
+        """Note the block's mistakes, adding the file and `key` to those that do not name the file."""
+        try:
+            yield
+        except InputError as error:
+            for line in mistakes_in(error):
+                self.lines.append(line if line.startswith(f"{self.path}: ") else f"{self.path}: {key}: {line}")
+
+
+def load_plan(path: Path) -> Plan:
+    """Read a configuration file and build its parts. The `Mistakes` that it raises list all that are in it."""
+    try:
+        config = load_config(path)
+    except Mistakes as error:
+        findings = _Findings(path)
+        _check_each_pack(path, findings)
+        raise Mistakes([*error.lines, *findings.lines]) from None
+    return make_plan(config, path)
+
+
+def make_plan(config: Config, path: Path | None = None) -> Plan:
+    """Build the parts of a configuration that was read from `path`."""
+    findings = _Findings(path)
+    packs = [_plan_pack(pack, f"packs[{number}]", findings) for number, pack in enumerate(config.packs, 1)]
+    if config.mqtt:
+        from bms_service.outputs.mqtt import MqttOutput
+
+        with findings.under("mqtt"):
+            MqttOutput(config.mqtt, Feed())
+    if findings.lines:
+        raise Mistakes(findings.lines)
+    return Plan(config, tuple(filter(None, packs)))
+
+
+def _plan_pack(pack: PackConfig, key: str, findings: _Findings) -> PackPlan | None:
+    info = None
+    with findings.under(key):
+        info = PackInfo(pack.name, pack.cells, Pipeline(pack).capacity_ah)
+    if info is None:
+        _check_source_keys(pack.source, key, findings)
+        return None
+    with findings.under(f"{key}.source"):
+        return PackPlan(pack, info.capacity_ah, create_driver(pack.source, info, findings.path, f"{key}.source"))
+    return None
+
+
+def _check_each_pack(path: Path, findings: _Findings) -> None:
+    """Go as far as each pack allows, in a file that is faulty as a whole."""
+    tables = read_toml(path).get("packs")
+    for number, table in enumerate(tables[:MAX_PACKS] if isinstance(tables, list) else (), 1):
+        key = f"packs[{number}]"
+        try:
+            pack = check_table(PackConfig, table, path, key)
+        except InputError:
+            if isinstance(table, dict) and isinstance(table.get("source"), dict) and "driver" in table["source"]:
+                _check_source_keys(table["source"], key, findings)
+        else:
+            _plan_pack(pack, key, findings)
+
+
+def _check_source_keys(source: dict[str, Any], key: str, findings: _Findings) -> None:
+    options = dict(source)
+    with findings.under(f"{key}.source"):
+        check_table(load_driver(str(options.pop("driver", ""))).Settings, options, findings.path, f"{key}.source")

@@ -1,0 +1,118 @@
+"""One configuration at work: its packs, their files and the outputs. A reload ends one session and begins the next."""
+
+import asyncio
+from collections.abc import Awaitable, Callable, Collection, Mapping
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import ExitStack, suppress
+from functools import partial
+
+from bms_service.daemon.disk import BackgroundWrites
+from bms_service.daemon.journal import Trouble, describe, log
+from bms_service.daemon.keeper import StateKeeper
+from bms_service.daemon.plan import PackPlan, Plan
+from bms_service.daemon.recorder import Recorder, Recording
+from bms_service.daemon.runner import PackRunner
+from bms_service.daemon.store import FolderLock, SavedPack, StateFile, file_stem
+from bms_service.daemon.supervise import supervise
+from bms_service.errors import InputError
+from bms_service.outputs.feed import Feed
+from bms_service.outputs.http import HttpOutput
+
+STOP_TIMEOUT_S = 5.0
+
+
+class Session:
+    """Takes the port and the state folder when made, or raises InputError having changed nothing."""
+
+    def __init__(self, plan: Plan, *, keeps_state: bool = True) -> None:
+        self.plan = plan
+        self.feed = Feed()
+        self._runners = [self._make_runner(pack) for pack in plan.packs]
+        self._keepers: list[StateKeeper] = []
+        self._sources: list[asyncio.Task[None]] = []
+        self._outputs: list[asyncio.Task[None]] = []
+        self._output_jobs: dict[str, Callable[[], Awaitable[None]]] = {}
+        self._lock = FolderLock(plan.config.state_dir) if keeps_state else None
+        # Recordings may be on another disk, whose trouble must not delay a save.
+        self._state_thread = ThreadPoolExecutor(1, "state")
+        self._recorder_thread = ThreadPoolExecutor(1, "recorder")
+        with ExitStack() as resources:
+            http = HttpOutput(plan.config.http, self.feed)
+            resources.callback(http.close)
+            self.url = http.url
+            self._output_jobs["HTTP"] = http.run
+            if plan.config.mqtt:
+                from bms_service.outputs.mqtt import MqttOutput
+
+                self._output_jobs["MQTT"] = MqttOutput(plan.config.mqtt, self.feed).run
+            if self._lock:
+                resources.callback(self._lock.release)
+                _hold(self._lock)
+            for thread in (self._state_thread, self._recorder_thread):
+                resources.callback(thread.shutdown, wait=False, cancel_futures=True)
+            self._resources = resources.pop_all()
+
+    def start(self, handed_over: Mapping[str, SavedPack]) -> None:
+        """Load each pack's state, from the session before or else from disk, and set everything going."""
+        for pack, runner in zip(self.plan.packs, self._runners, strict=True):
+            if self._lock:
+                self._keep_state(runner, StateFile(self._lock, runner.name), handed_over.get(runner.name))
+            runner.recorder = self._make_recorder(pack, runner)
+        self._sources = [asyncio.create_task(runner.run()) for runner in self._runners]
+        self._outputs = [asyncio.create_task(supervise(job, Trouble(name))) for name, job in self._output_jobs.items()]
+
+    def tick(self, now_s: float) -> None:
+        """Notice silence, and begin the writes that are due."""
+        for runner in self._runners:
+            runner.tick(now_s)
+        for keeper in self._keepers:
+            keeper.tick()
+
+    async def stop(self) -> dict[str, SavedPack]:
+        """Close the sources, save, say goodbye and let go of everything. Returns each pack's state."""
+        await _cancel(self._sources, "a source")
+        closing = [asyncio.create_task(keeper.close()) for keeper in self._keepers]
+        closing += [asyncio.create_task(runner.recorder.close()) for runner in self._runners if runner.recorder]
+        await _cancel(self._outputs, "an output")
+        await _wait(closing, "the disk")
+        self._resources.close()
+        return {runner.name: runner.last_saved for runner in self._runners if runner.last_saved}
+
+    def _make_runner(self, pack: PackPlan) -> PackRunner:
+        return PackRunner(pack, self.feed.add_pack(pack.config.name, pack.config, pack.capacity_ah))
+
+    def _keep_state(self, runner: PackRunner, file: StateFile, handed_over: SavedPack | None) -> None:
+        if handed_over:
+            with suppress(InputError):
+                runner.restore(handed_over)
+        if not runner.last_saved:
+            file.load(runner.restore)
+        count_error = partial(runner.feed.count_error, "state")
+        writes = BackgroundWrites(self._state_thread, f"{runner.name}: saving the state", count_error)
+        self._keepers.append(StateKeeper(runner, file, writes))
+
+    def _make_recorder(self, pack: PackPlan, runner: PackRunner) -> Recorder | None:
+        if (settings := self.plan.config.recorder) is None:
+            return None
+        folder = (settings.folder or self.plan.config.state_dir / "recordings") / file_stem(runner.name)
+        count_error = partial(runner.feed.count_error, "recorder")
+        writes = BackgroundWrites(self._recorder_thread, f"{runner.name}: recording", count_error)
+        return Recorder(Recording(folder, pack.config.cells, int(settings.max_mb * 1e6)), pack.config.cells, writes)
+
+
+def _hold(lock: FolderLock) -> None:
+    try:
+        lock.hold()
+    except OSError as error:
+        log.warning("the state folder cannot be used (%s); going on without it until it can", describe(error))
+
+
+async def _cancel(tasks: Collection["asyncio.Task[None]"], what: str) -> None:
+    for task in tasks:
+        task.cancel()
+    await _wait(tasks, what)
+
+
+async def _wait(tasks: Collection["asyncio.Task[None]"], what: str) -> None:
+    if tasks and (await asyncio.wait(tasks, timeout=STOP_TIMEOUT_S))[1]:
+        log.warning("%s did not finish within %.0f s; going on without it", what, STOP_TIMEOUT_S)
