@@ -51,6 +51,8 @@ class PackFeed:
         self.name = name
         self.settings = settings
         self.capacity_ah = capacity_ah
+        self.patience_s = settings.stale_after_s
+        """The longest that the pack's task may take over its next post."""
         self.latest: Post | None = None
         self.reading: Post | None = None
         """The newest post that had data in it. The blank samples of a silent source do not displace it."""
@@ -101,7 +103,7 @@ class PackFeed:
     def stalls_at_s(self) -> float:
         """The monotonic time at which, without another post, the pack's own task counts as stuck."""
         posted_s = self.latest.monotonic_s if self.latest else self._added_s
-        return posted_s + self.settings.stale_after_s + STALL_GRACE_S
+        return posted_s + self.patience_s + STALL_GRACE_S
 
     def live(self, now_s: float) -> Post | None:
         """The newest reading, unless it is stale at the monotonic time `now_s`."""

@@ -50,8 +50,8 @@ _TopicPrefix = Annotated[str, AfterValidator(_check_topic_prefix)]
 _Host = Annotated[str, AfterValidator(_check_host)]
 
 
-class MqttSettings(Table):
-    """The broker, and what is sent to it."""
+class BrokerSettings(Table):
+    """Where an MQTT broker is, and how to log in."""
 
     host: _Host = "127.0.0.1"
     port: int | None = Field(None, ge=1, le=65535)
@@ -62,20 +62,14 @@ class MqttSettings(Table):
     ca_file: ConfigPath | None = None
     cert_file: ConfigPath | None = None
     key_file: ConfigPath | None = None
-    topic_prefix: _TopicPrefix = "bms"
-    state_interval_s: float = Field(0.5, ge=0.05, le=3600)
-    """The shortest time between two `state` messages."""
-    detail_interval_s: float = Field(10.0, ge=0.5, le=3600)
-    """The same for the summary, the cells and the balancing hints."""
-    allow_commands: bool = False
-    home_assistant: bool = True
-    discovery_prefix: _TopicPrefix = "homeassistant"
 
     @model_validator(mode="before")
     @classmethod
     def _refuse_inline_password(cls, table: object) -> object:
         if isinstance(table, dict) and "password" in table:
-            raise ValueError("a password does not belong in this file; use password_file or BMS_MQTT_PASSWORD")
+            raise ValueError(
+                "a password does not belong in this file; put it in another, and name that in password_file"
+            )
         return table
 
     @model_validator(mode="after")
@@ -87,9 +81,28 @@ class MqttSettings(Table):
         return self
 
 
+class MqttSettings(BrokerSettings):
+    """The broker that results go to, and what is sent."""
+
+    topic_prefix: _TopicPrefix = "bms"
+    state_interval_s: float = Field(0.5, ge=0.05, le=3600)
+    """The shortest time between two `state` messages."""
+    detail_interval_s: float = Field(10.0, ge=0.5, le=3600)
+    """The same for the summary, the cells and the balancing hints."""
+    allow_commands: bool = False
+    home_assistant: bool = True
+    discovery_prefix: _TopicPrefix = "homeassistant"
+
+
 class HttpSettings(Table):
     """Where the page, the JSON routes and `/metrics` listen."""
 
     host: _Host = "127.0.0.1"
     port: int = Field(9464, ge=0, le=65535)
     """0 takes any free port."""
+
+    @property
+    def url(self) -> str:
+        """The address at which this machine reaches the server."""
+        host = {"0.0.0.0": "127.0.0.1", "::": "::1"}.get(self.host, self.host)
+        return f"http://[{host}]:{self.port}" if ":" in host else f"http://{host}:{self.port}"

@@ -1,0 +1,103 @@
+// The cards that describe the pack as a whole.
+
+import { byId, element, setBar, setChildren, setRows, setText } from "./dom.js";
+import { amount, cellNames, duration, fixed, percent, percentRange } from "./format.js";
+
+const SEVERITIES = ["critical", "warning", "info"];
+const REST_C_RATE = 0.002;
+const MAX_STEPS = 8;
+
+export function showCharge({ state, live, capacity_ah }) {
+  setChildren(byId("soc"), [element("b", "", (100 * state.soc).toFixed(0)), element("span", "", "%")]);
+  setBar(byId("gauge"), state.soc_low, state.soc, state.soc_high);
+  const bms = state.bms_soc === null ? "" : ` The BMS says ${percent(state.bms_soc)}.`;
+  setText(byId("interval"), `Very likely ${percentRange(state.soc_low, state.soc_high)}.${bms}`);
+  setText(byId("flow"), live ? flow(state.current_a, capacity_ah) : "Last known");
+  const [end, seconds] = state.time_to_empty_s ? ["Empty", state.time_to_empty_s] : ["Full", state.time_to_full_s];
+  setText(byId("runtime"), live && seconds ? `${end} in ${duration(seconds)}` : "");
+  setRows(byId("figures"), [
+    ["Voltage", fixed(state.voltage_v, state.voltage_v < 10 ? 3 : 2, "V")],
+    ["Current", amount(state.current_a, "A")],
+    ["Power", amount(state.power_w, "W")],
+    ["Charge left", amount(state.remaining_ah, "Ah")],
+    ["Energy left", amount(state.remaining_wh, "Wh")],
+    ["Temperature", fixed(state.temperature_c, 1, "°C")],
+  ]);
+}
+
+function flow(currentA, capacityAh) {
+  if (currentA === null) return "Current unknown";
+  if (Math.abs(currentA) < REST_C_RATE * capacityAh) return "At rest";
+  return currentA > 0 ? "Discharging" : "Charging";
+}
+
+export function showNotices(pack) {
+  const byAlarm = new Map();
+  for (const event of pack.alarms.active) byAlarm.set(event.alarm, [...(byAlarm.get(event.alarm) ?? []), event]);
+  const rank = ([event]) => SEVERITIES.indexOf(event.severity);
+  const notices = [...byAlarm.values()].sort((a, b) => rank(a) - rank(b)).map(alarmNotice);
+  if (!notices.length && pack.live) notices.push(notice("good", "No alarms", "", ""));
+  notices.push(...pack.hints.active.map((hint) => notice("info", hint.title, "Hint", hint.message)));
+  if (pack.mqtt_connected === false) {
+    notices.push(notice("warning", "MQTT is not connected", "", "The service's log says why."));
+  }
+  setChildren(byId("notice-list"), notices);
+}
+
+// One notice for all cells with the same alarm, in the words of the first.
+function alarmNotice(events) {
+  const [first] = events;
+  const cells = events.map((event) => event.cell).filter(Boolean);
+  const since = first.time && new Date(first.time);
+  const day = since?.toDateString() === new Date().toDateString() ? undefined : "medium";
+  const tags = [
+    cells.length && cellNames(cells),
+    first.severity,
+    since && `since ${since.toLocaleString([], { dateStyle: day, timeStyle: "short" })}`,
+  ];
+  return notice(first.severity, first.title, tags.filter(Boolean).join(" · "), first.message);
+}
+
+function notice(kind, title, tags, text) {
+  return element("li", kind, element("strong", "", title), element("small", "muted", tags), element("p", "", text));
+}
+
+export function showBalancing({ balancing }) {
+  const steps = balancing.transfers.length ? moves(balancing.transfers) : bleeds(balancing.cells);
+  const summary = steps.length
+    ? `Balancing wins back ${amount(balancing.recoverable_ah, "Ah")}.`
+    : "Nothing to do: no cell is ahead by more than the estimate's uncertainty.";
+  setText(byId("balance-summary"), summary);
+  const rest = steps.length - MAX_STEPS;
+  setRows(byId("balance-steps"), [...steps.slice(0, MAX_STEPS), ["Smaller steps", rest > 0 && `${rest} more`]]);
+}
+
+function moves(transfers) {
+  return transfers.map((move) => [`Move from cell ${move.from_cell} to ${move.to_cell}`, amount(move.charge_ah, "Ah")]);
+}
+
+function bleeds(cells) {
+  return cells
+    .filter((cell) => cell.balance_ah > 0)
+    .sort((a, b) => b.balance_ah - a.balance_ah)
+    .map((cell) => [`Bleed cell ${cell.cell}`, bleed(cell)]);
+}
+
+export const bleed = (cell) => `${amount(cell.balance_ah, "Ah")}, ${duration(3600 * cell.balance_hours)}`;
+
+export function showTotals({ state }) {
+  const days = state.days_since_full;
+  setRows(byId("total-list"), [
+    ["Usable capacity", amount(state.usable_ah, "Ah")],
+    ["Health of the weakest cell", percent(state.soh)],
+    ["First to empty", state.first_empty_cell && `Cell ${state.first_empty_cell}`],
+    ["First to fill", state.first_full_cell && `Cell ${state.first_full_cell}`],
+    ["Last full", days === null ? "Not seen yet" : days === 0 ? "Just now" : `${duration(86400 * days)} ago`],
+    ["Current sensor offset", amount(state.current_offset_a, "A")],
+    ["Energy in", amount(state.energy_in_wh, "Wh")],
+    ["Energy out", amount(state.energy_out_wh, "Wh")],
+    ["Charge up to", fixed(state.charge_voltage_limit_v, 2, "V")],
+    ["Charge at most", amount(state.charge_current_limit_a, "A")],
+    ["Discharge at most", amount(state.discharge_current_limit_a, "A")],
+  ]);
+}

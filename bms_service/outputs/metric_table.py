@@ -1,0 +1,79 @@
+"""The Prometheus series that come from a snapshot, in base units: charge in coulombs, energy in joules."""
+
+from typing import Any, NamedTuple
+
+from bms_service.snapshot import Snapshot
+
+HOUR_S = 3600.0
+
+
+class Series(NamedTuple):
+    """One metric, and where in a snapshot its value is."""
+
+    name: str
+    path: str
+    help: str
+    scale: float = 1.0
+
+    def read(self, snapshot: Snapshot) -> Any:
+        """The value or array at `path`, unscaled; None if it or its parent is unknown."""
+        value: Any = snapshot
+        for attribute in self.path.split("."):
+            value = None if value is None else getattr(value, attribute)
+        return value
+
+
+_TOTALS, _HEALTH = "assessment.totals", "assessment.health"
+_LIMITS, _BALANCE = "assessment.limits", "assessment.balance"
+
+PACK_GAUGES = (
+    Series("bms_pack_soc_ratio", "soc", "State of charge."),
+    Series("bms_pack_soc_low_ratio", "soc_low", "Lower end of the 95 % interval of the state of charge."),
+    Series("bms_pack_soc_high_ratio", "soc_high", "Upper end of the 95 % interval of the state of charge."),
+    Series("bms_pack_bms_soc_ratio", "sample.bms_soc", "The BMS's own state of charge."),
+    Series("bms_pack_current_amperes", "current_a", "Current, positive on discharge; absent while doubted."),
+    Series("bms_pack_current_offset_amperes", "current_offset_a", "What the current sensor reads at true zero."),
+    Series("bms_pack_sensor_current_amperes", "sample.current_a", "Current as read, even when doubted."),
+    Series("bms_pack_voltage_volts", "voltage_v", "Sum of the cell voltages."),
+    Series("bms_pack_sensor_voltage_volts", "sample.pack_v", "Voltage measured across the whole pack."),
+    Series("bms_pack_power_watts", "power_w", "Power, positive on discharge."),
+    Series("bms_pack_temperature_celsius", "temperature_c", "Temperature of the cells."),
+    Series("bms_pack_usable_coulombs", f"{_TOTALS}.usable_ah", "Charge between empty and full.", HOUR_S),
+    Series("bms_pack_remaining_coulombs", f"{_TOTALS}.remaining_ah", "Charge left.", HOUR_S),
+    Series("bms_pack_remaining_joules", f"{_TOTALS}.remaining_wh", "Energy left.", HOUR_S),
+    Series("bms_pack_time_to_empty_seconds", f"{_TOTALS}.time_to_empty_s", "Time left while discharging."),
+    Series("bms_pack_time_to_full_seconds", f"{_TOTALS}.time_to_full_s", "Time left while charging."),
+    Series("bms_pack_charge_limit_volts", f"{_LIMITS}.charge_voltage_v", "Advised charge voltage."),
+    Series("bms_pack_charge_limit_amperes", f"{_LIMITS}.charge_current_a", "Advised charge current limit."),
+    Series("bms_pack_discharge_limit_amperes", f"{_LIMITS}.discharge_current_a", "Advised discharge current limit."),
+    Series("bms_pack_recoverable_coulombs", f"{_BALANCE}.recoverable_ah", "Capacity that balancing wins back.", HOUR_S),
+    Series("bms_pack_first_empty_cell", f"{_HEALTH}.first_empty_cell", "Number of the cell that empties first."),
+    Series("bms_pack_first_full_cell", f"{_HEALTH}.first_full_cell", "Number of the cell that fills first."),
+)
+
+PACK_COUNTERS = (
+    Series("bms_pack_energy_in_joules_total", f"{_TOTALS}.energy_in_wh", "Energy charged.", HOUR_S),
+    Series("bms_pack_energy_out_joules_total", f"{_TOTALS}.energy_out_wh", "Energy discharged.", HOUR_S),
+)
+
+CELL_GAUGES = (
+    Series("bms_cell_soc_ratio", "cell_soc", "State of charge."),
+    Series("bms_cell_soc_low_ratio", "cell_soc_low", "Lower end of the 95 % interval of the state of charge."),
+    Series("bms_cell_soc_high_ratio", "cell_soc_high", "Upper end of the 95 % interval of the state of charge."),
+    Series("bms_cell_voltage_volts", "sample.cell_v", "Voltage as read, even when doubted."),
+    Series("bms_cell_doubted", "cell_doubted", "1 while the voltage sensor is doubted and the cell coasts."),
+    Series("bms_cell_balancer_active", "sample.balancing", "1 while the BMS balances the cell."),
+    Series("bms_cell_balancer_current_amperes", "sample.balance_a", "Current that the BMS's balancer draws."),
+    Series("bms_cell_balance_coulombs", f"{_BALANCE}.balance_ah", "Charge to bleed; 0 while unsure.", HOUR_S),
+    Series("bms_cell_balance_seconds", f"{_BALANCE}.balance_hours", "Time that bleeding it takes.", HOUR_S),
+    Series("bms_cell_capacity_coulombs", f"{_HEALTH}.capacity_ah", "Capacity.", HOUR_S),
+    Series("bms_cell_capacity_low_coulombs", f"{_HEALTH}.capacity_low_ah", "Capacity, at least.", HOUR_S),
+    Series("bms_cell_capacity_high_coulombs", f"{_HEALTH}.capacity_high_ah", "Capacity, at most.", HOUR_S),
+    Series("bms_cell_soh_ratio", f"{_HEALTH}.soh", "Capacity over nominal capacity."),
+    Series("bms_cell_soh_low_ratio", f"{_HEALTH}.soh_low", "Lower end of the 95 % interval of the state of health."),
+    Series("bms_cell_soh_high_ratio", f"{_HEALTH}.soh_high", "Upper end of the 95 % interval of the state of health."),
+    Series("bms_cell_resistance_ohms", f"{_HEALTH}.resistance_ohm", "Resistance, joints included."),
+    Series("bms_cell_resistance_ratio", f"{_HEALTH}.resistance_ratio", "Resistance over that of the typical cell."),
+    Series("bms_cell_self_discharge_amperes", f"{_HEALTH}.self_discharge_a", "Loss beyond that of the typical cell."),
+    Series("bms_cell_cycles", f"{_HEALTH}.cycles", "Equivalent full cycles, weighted by depth."),
+)

@@ -1,0 +1,154 @@
+"""The Prometheus exposition of the feed. Readings that are stale or unknown are left out."""
+
+import math
+from collections.abc import Iterable, Iterator, Sequence
+from importlib.metadata import version
+from itertools import accumulate, islice
+from typing import NamedTuple, TypeAlias
+
+import numpy as np
+from prometheus_client import Metric, ProcessCollector, generate_latest
+from prometheus_client.core import HistogramMetricFamily
+from prometheus_client.registry import Collector
+
+from bms_service.alarms.table import ALARMS
+from bms_service.outputs.feed import LATENCY_BOUNDS_S, Feed, Latencies, PackFeed, Post
+from bms_service.outputs.metric_table import CELL_GAUGES, HOUR_S, PACK_COUNTERS, PACK_GAUGES, Series
+from bms_service.outputs.payloads import HINT_TITLES
+
+CONTENT_TYPE = "text/plain; version=0.0.4; charset=utf-8"
+ROWS_AT_ONCE = 200
+
+_VERSION = version("bms-service")
+_PROCESS = ProcessCollector(registry=None)
+
+Row: TypeAlias = tuple[dict[str, str], float | None]
+
+
+class _Family(NamedTuple):
+    name: str
+    help: str
+    rows: Iterable[Row]
+
+
+class _Collected(Collector):
+    def __init__(self, *metrics: Metric) -> None:
+        self._metrics = metrics
+
+    def collect(self) -> Iterable[Metric]:
+        return self._metrics
+
+
+def exposition(feed: Feed, now_s: float) -> Iterator[bytes]:
+    """The text of one scrape, in small pieces: a thousand cells take too long to do in one go on the event loop."""
+    packs = list(feed.packs.values())
+    live = {pack.name: post for pack in packs if (post := pack.live(now_s))}
+    for family in (*_readings(packs, live), *_conditions(packs, live), *_service(packs)):
+        yield from _render(family)
+    steps = _histogram("bms_step_duration_seconds", "From a sample to its estimate.", [p.step_latency for p in packs])
+    published = _histogram(
+        "bms_publish_latency_seconds", "From a sample to its MQTT state message.", [p.publish_latency for p in packs]
+    )
+    yield generate_latest(_Collected(steps, published, *_PROCESS.collect()))
+
+
+def _render(family: _Family) -> Iterator[bytes]:
+    rows = ((labels, value) for labels, value in family.rows if value is not None and math.isfinite(value))
+    kind = "counter" if family.name.endswith("_total") else "gauge"
+    header_lines = 0
+    while (piece := list(islice(rows, ROWS_AT_ONCE))) or not header_lines:
+        metric = Metric(family.name.removesuffix("_total"), family.help, kind)
+        for labels, value in piece:
+            metric.add_sample(family.name, labels, value)
+        yield generate_latest(_Collected(metric)).split(b"\n", header_lines)[-1]
+        header_lines = 2  # HELP and TYPE stand once
+
+
+def _readings(packs: Sequence[PackFeed], live: dict[str, Post]) -> Iterator[_Family]:
+    for series in PACK_GAUGES:
+        yield _Family(series.name, series.help, _pack_rows(series, live))
+    for series in PACK_COUNTERS:
+        yield _Family(series.name, series.help, _pack_rows(series, {p.name: p.reading for p in packs if p.reading}))
+    for series in CELL_GAUGES:
+        yield _Family(series.name, series.help, _cell_rows(series, live))
+    last_full = (
+        ({"pack": name}, round(post.unix_s - days * 24 * HOUR_S))
+        for name, post in live.items()
+        if (days := post.snapshot.assessment.totals.days_since_full) is not None
+    )
+    yield _Family("bms_pack_last_full_timestamp_seconds", "When the pack was last full.", last_full)
+    probes = (
+        ({"pack": name, "probe": str(number)}, probe_c)
+        for name, post in live.items()
+        for number, probe_c in enumerate(post.snapshot.sample.temperatures_c, 1)
+    )
+    yield _Family("bms_probe_temperature_celsius", "Temperature of each probe that gave a reading.", probes)
+    transfers = (
+        ({"pack": name, "from_cell": str(move.from_cell), "to_cell": str(move.to_cell)}, move.charge_ah * HOUR_S)
+        for name, post in live.items()
+        for move in post.snapshot.assessment.balance.transfers
+    )
+    yield _Family("bms_balance_transfer_coulombs", "Charge for an active balancer to move.", transfers)
+
+
+def _pack_rows(series: Series, posts: dict[str, Post]) -> Iterator[Row]:
+    for name, post in posts.items():
+        if (value := series.read(post.snapshot)) is not None:
+            yield {"pack": name}, value * series.scale
+
+
+def _cell_rows(series: Series, posts: dict[str, Post]) -> Iterator[Row]:
+    for name, post in posts.items():
+        if (values := series.read(post.snapshot)) is not None:
+            for number, value in enumerate(np.multiply(values, series.scale).tolist(), 1):
+                yield {"pack": name, "cell": str(number)}, value
+
+
+def _conditions(packs: Sequence[PackFeed], live: dict[str, Post]) -> Iterator[_Family]:
+    yield _Family("bms_source_up", "1 while the data is fresh.", [({"pack": p.name}, p.name in live) for p in packs])
+    yield _Family("bms_alarm_active", "1 while the alarm is raised.", (row for p in packs for row in _alarm_rows(p)))
+    table = (
+        ({"alarm": name, "severity": alarm.severity, "title": alarm.title, "advice": alarm.advice}, 1)
+        for name, alarm in ALARMS.items()
+    )
+    yield _Family("bms_alarm_info", "What each alarm means.", table)
+    yield _Family("bms_hint_active", "1 while the hint applies.", (row for p in packs for row in _hint_rows(p)))
+
+
+def _alarm_rows(pack: PackFeed) -> Iterator[Row]:
+    active = {(event.alarm, event.cell) for event in pack.latest.snapshot.alarms} if pack.latest else set()
+    for name, alarm in ALARMS.items():
+        yield {"pack": pack.name, "cell": "", "alarm": name}, (name, None) in active
+        for number in range(1, pack.settings.cells + 1) if alarm.per_cell else ():
+            yield {"pack": pack.name, "cell": str(number), "alarm": name}, (name, number) in active
+
+
+def _hint_rows(pack: PackFeed) -> Iterator[Row]:
+    active = {hint.name for hint in pack.reading.snapshot.assessment.hints} if pack.reading else set()
+    for name in HINT_TITLES:
+        yield {"pack": pack.name, "hint": name}, name in active
+
+
+def _service(packs: Sequence[PackFeed]) -> Iterator[_Family]:
+    yield _Family("bms_build_info", "The version of the service.", [({"version": _VERSION}, 1)])
+    for name, text, values in (
+        ("bms_pack_nominal_capacity_coulombs", "Nominal capacity.", [p.capacity_ah * HOUR_S for p in packs]),
+        ("bms_source_samples_total", "Samples taken in.", [p.samples for p in packs]),
+        ("bms_source_dropped_frames_total", "Short, corrupt or late frames.", [p.dropped_frames for p in packs]),
+        (
+            "bms_source_last_sample_timestamp_seconds",
+            "When the last sample with data arrived.",
+            [p.reading.unix_s if p.reading else None for p in packs],
+        ),
+        ("bms_mqtt_connected", "1 while connected to the broker.", [p.mqtt_connected for p in packs]),
+    ):
+        yield _Family(name, text, [({"pack": p.name}, value) for p, value in zip(packs, values, strict=True)])
+    errors = [({"pack": p.name, "kind": str(kind)}, count) for p in packs for kind, count in p.errors.items()]
+    yield _Family("bms_errors_total", "Failures, and commands that were refused.", errors)
+
+
+def _histogram(name: str, text: str, parts: Sequence[Latencies]) -> Metric:
+    bounds = [*map(str, LATENCY_BOUNDS_S), "+Inf"]
+    counts = accumulate(sum(part.counts[index] for part in parts) for index in range(len(bounds)))
+    buckets = list(zip(bounds, counts, strict=True))
+    return HistogramMetricFamily(name, text, buckets=buckets, sum_value=sum(part.sum_s for part in parts))

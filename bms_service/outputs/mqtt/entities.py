@@ -1,0 +1,151 @@
+"""The entities that Home Assistant shows for a pack. Their keys are part of their unique ids, so they never change."""
+
+from typing import Literal, NamedTuple
+
+from bms_service.alarms.table import ALARMS
+from bms_service.outputs.mqtt.topics import OFFLINE, ONLINE, Topics
+from bms_service.outputs.payloads import HINT_TITLES, Json
+
+MAX_CELLS_WITH_ENTITIES = 64
+
+
+class Sensor(NamedTuple):
+    """A number taken from a payload."""
+
+    key: str
+    name: str
+    unit: str | None
+    device_class: str | None
+    decimals: int
+    place: Literal["main", "diagnostic", "disabled"] = "main"
+    scale: float = 1
+    state_class: str | None = "measurement"
+
+
+PACK_SENSORS = (
+    Sensor("soc", "State of charge", "%", "battery", 0, scale=100),
+    Sensor("soc_low", "State of charge at least", "%", None, 0, "diagnostic", scale=100),
+    Sensor("soc_high", "State of charge at most", "%", None, 0, "diagnostic", scale=100),
+    Sensor("bms_soc", "State of charge by the BMS", "%", None, 0, "diagnostic", scale=100),
+    Sensor("voltage_v", "Voltage", "V", "voltage", 2),
+    Sensor("current_a", "Current", "A", "current", 1),
+    Sensor("power_w", "Power", "W", "power", 0),
+    Sensor("temperature_c", "Temperature", "°C", "temperature", 1),
+    Sensor("energy_in_wh", "Energy in", "kWh", "energy", 2, scale=0.001, state_class="total_increasing"),
+    Sensor("energy_out_wh", "Energy out", "kWh", "energy", 2, scale=0.001, state_class="total_increasing"),
+    Sensor("remaining_wh", "Energy left", "kWh", "energy_storage", 2, scale=0.001),
+    Sensor("remaining_ah", "Charge left", "Ah", None, 1),
+    Sensor("time_to_empty_s", "Time to empty", "h", "duration", 1, scale=1 / 3600),
+    Sensor("time_to_full_s", "Time to full", "h", "duration", 1, scale=1 / 3600),
+    Sensor("days_since_full", "Time since full", "d", "duration", 1, "diagnostic"),
+    Sensor("usable_ah", "Usable capacity", "Ah", None, 1, "diagnostic"),
+    Sensor("soh", "Health of the weakest cell", "%", None, 0, "diagnostic", scale=100),
+    Sensor("cell_min_v", "Lowest cell voltage", "V", "voltage", 3, "diagnostic"),
+    Sensor("cell_max_v", "Highest cell voltage", "V", "voltage", 3, "diagnostic"),
+    Sensor("charge_voltage_limit_v", "Advised charge voltage", "V", "voltage", 2, "diagnostic"),
+    Sensor("charge_current_limit_a", "Advised charge current", "A", "current", 0, "diagnostic"),
+    Sensor("discharge_current_limit_a", "Advised discharge current", "A", "current", 0, "diagnostic"),
+    Sensor("current_offset_a", "Current sensor zero", "A", "current", 2, "disabled"),
+    Sensor("first_empty_cell", "First cell to empty", None, None, 0, "disabled", state_class=None),
+    Sensor("first_full_cell", "First cell to fill", None, None, 0, "disabled", state_class=None),
+)
+RECOVERABLE = Sensor("recoverable_ah", "Capacity to win by balancing", "Ah", None, 1, "diagnostic")
+CELL_SENSORS = (
+    Sensor("voltage_v", "voltage", "V", "voltage", 3, "disabled"),
+    Sensor("soc", "state of charge", "%", None, 0, "disabled", scale=100),
+    Sensor("soh", "health", "%", None, 0, "disabled", scale=100),
+)
+CELL_BALANCE = Sensor("balance_ah", "charge to bleed", "Ah", None, 1, "disabled")
+
+
+def entities(topics: Topics, cells: int, *, commands: bool) -> dict[str, Json]:
+    """Every entity of a pack by key, without its unique id."""
+    found = {sensor.key: _sensor(sensor, topics.summary) for sensor in PACK_SENSORS}
+    found[RECOVERABLE.key] = _sensor(RECOVERABLE, topics.balancing)
+    found["alarm"] = _problem("Alarm", topics.alarms, "value_json.active")
+    for name, alarm in ALARMS.items():
+        entity = _problem(alarm.title, topics.alarms, f"value_json.active | selectattr('alarm', 'eq', '{name}')")
+        found[f"alarm_{name}"] = entity | {"entity_category": "diagnostic"}
+    for name, title in HINT_TITLES.items():
+        found[f"hint_{name}"] = _problem(title, topics.hints, f"value_json.active | selectattr('name', 'eq', '{name}')")
+    for number in range(1, cells + 1) if cells <= MAX_CELLS_WITH_ENTITIES else ():
+        found |= _cell_entities(topics, number)
+    if commands:
+        found["set_soc"] = _set_soc(topics)
+    for entity in found.values():
+        entity["availability_topic"] = topics.availability
+    # This one must stay available when all the others are not, and must also tell of a daemon that has died.
+    found["alarm_source_stale"] = {
+        "platform": "binary_sensor",
+        "name": ALARMS["source_stale"].title,
+        "device_class": "problem",
+        "state_topic": topics.availability,
+        "payload_on": OFFLINE,
+        "payload_off": ONLINE,
+    }
+    return found
+
+
+def _cell_entities(topics: Topics, number: int) -> dict[str, Json]:
+    sources = [(sensor, topics.cell(number), "value_json") for sensor in CELL_SENSORS]
+    sources.append((CELL_BALANCE, topics.balancing, f"value_json.cells[{number - 1}]"))
+    return {
+        f"cell_{number}_{sensor.key}": _sensor(sensor._replace(name=f"Cell {number} {sensor.name}"), topic, parent)
+        for sensor, topic, parent in sources
+    }
+
+
+def _sensor(sensor: Sensor, topic: str, parent: str = "value_json") -> Json:
+    entity = {
+        "platform": "sensor",
+        "name": sensor.name,
+        "state_topic": topic,
+        "value_template": _scaled(f"{parent}.{sensor.key}", sensor.scale, sensor.decimals + 1),
+        "unit_of_measurement": sensor.unit,
+        "device_class": sensor.device_class,
+        "state_class": sensor.state_class,
+        "suggested_display_precision": sensor.decimals,
+        "entity_category": None if sensor.place == "main" else "diagnostic",
+        "enabled_by_default": False if sensor.place == "disabled" else None,
+    }
+    return {key: value for key, value in entity.items() if value is not None}
+
+
+def _scaled(value: str, scale: float, decimals: int) -> str:
+    # A template that fails on null would leave the old value standing; "None" makes the sensor unknown.
+    scaled = value if scale == 1 else f"({value} * {scale:.9g}) | round({decimals}) if {value} is number else None"
+    return f"{{{{ {scaled} }}}}"
+
+
+def _problem(name: str, topic: str, selection: str) -> Json:
+    messages = f"{selection} | map(attribute='message') | list"
+    cells = f"{selection} | map(attribute='cell', default=0) | select | unique | list"
+    return {
+        "platform": "binary_sensor",
+        "name": name,
+        "device_class": "problem",
+        "state_topic": topic,
+        "value_template": f"{{{{ 'ON' if {selection} | list else 'OFF' }}}}",
+        "json_attributes_topic": topic,
+        # Home Assistant's recorder drops attributes over 16 kB.
+        "json_attributes_template": f"{{{{ {{'messages': ({messages})[:10], 'cells': {cells}}} | tojson }}}}",
+    }
+
+
+def _set_soc(topics: Topics) -> Json:
+    return {
+        "platform": "number",
+        "name": "Set state of charge",
+        "entity_category": "config",
+        "command_topic": topics.set_soc,
+        "command_template": "{{ (value / 100) | round(4) }}",
+        "state_topic": topics.summary,
+        "value_template": _scaled("value_json.soc", 100, 0),
+        "unit_of_measurement": "%",
+        "min": 0,
+        "max": 100,
+        "step": 1,
+        "mode": "box",
+        "qos": 1,
+        "retain": False,
+    }

@@ -1,0 +1,94 @@
+"""Keeps one connection to the broker for each pack, since a connection has only one last will."""
+
+import asyncio
+import logging
+import math
+import random
+import time
+
+from aiomqtt import MqttCodeError, MqttError
+
+from bms_service.outputs.feed import Feed
+from bms_service.outputs.mqtt.broker import Broker
+from bms_service.outputs.mqtt.session import Session
+from bms_service.outputs.settings import MqttSettings
+
+FIRST_RETRY_S = 0.5
+LONGEST_RETRY_S = 10.0
+STEADY_S = 10.0
+"""A connection that lasts this long ends an outage; one that is dropped sooner is part of it."""
+REMINDER_S = 3600.0
+
+log = logging.getLogger(__name__)
+
+
+class MqttOutput:
+    """Publishes the feed. The constructor reads credentials and certificates (InputError) and opens nothing."""
+
+    def __init__(self, settings: MqttSettings, feed: Feed) -> None:
+        self._settings = settings
+        self._feed = feed
+        self._broker = Broker(settings)
+        self._journal = _Journal(str(self._broker))
+
+    async def run(self) -> None:
+        """Publish and reconnect until cancelled, then send each pack's last reading and `offline`."""
+        async with asyncio.TaskGroup() as tasks:
+            for pack in self._feed.packs.values():
+                tasks.create_task(self._stay_connected(Session(self._settings, pack)))
+
+    async def _stay_connected(self, session: Session) -> None:
+        pack, retry_s = session.pack, FIRST_RETRY_S
+        pack.mqtt_connected = False
+        while True:
+            connected_s = math.inf
+            try:
+                async with self._broker.connect(session.client_id, session.will) as connection:
+                    connected_s, pack.mqtt_connected = time.monotonic(), True
+                    self._journal.connected()
+                    await session.run(connection)
+            except* MqttError as failures:
+                if time.monotonic() - connected_s >= STEADY_S:
+                    retry_s = FIRST_RETRY_S
+                    self._journal.end_outage()
+                pack.count_error("mqtt")
+                self._journal.failed(_cause(failures.exceptions[0], was_connected=connected_s < math.inf))
+            finally:
+                pack.mqtt_connected = False
+            if (task := asyncio.current_task()) and task.cancelling():  # a task group reports a failure in its place
+                raise asyncio.CancelledError
+            await asyncio.sleep(retry_s * random.uniform(0.75, 1))
+            retry_s = min(2 * retry_s, LONGEST_RETRY_S)
+
+
+def _cause(error: Exception, *, was_connected: bool) -> str:
+    if was_connected and (isinstance(error, MqttCodeError) or error.__cause__):
+        return "the connection was lost; if that keeps happening, look for a second daemon with the same pack name"
+    return str(error)
+
+
+class _Journal:
+    """Logs each kind of news once in an outage, and again after an hour, however many packs and attempts there are."""
+
+    def __init__(self, broker: str) -> None:
+        self._broker = broker
+        self._logged_s: dict[str, float] = {}
+        self._failures = 0
+        self._last_was_failure = True
+
+    def connected(self) -> None:
+        if self._last_was_failure:
+            log.info("MQTT broker %s: connected", self._broker)
+        self._last_was_failure = False
+
+    def end_outage(self) -> None:
+        if not self._last_was_failure:
+            self._logged_s.clear()
+            self._failures = 0
+
+    def failed(self, cause: str) -> None:
+        self._failures += 1
+        if time.monotonic() - self._logged_s.get(cause, -math.inf) >= REMINDER_S:
+            self._logged_s[cause] = time.monotonic()
+            self._last_was_failure = True
+            log.warning("MQTT broker %s: %s (failure %d; still trying)", self._broker, cause, self._failures)
