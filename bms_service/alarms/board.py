@@ -1,6 +1,6 @@
 """Turns conditions, checked as samples arrive, into debounced alarms."""
 
-from collections.abc import Callable, Collection
+from collections.abc import Callable, Collection, Iterable
 from dataclasses import dataclass
 from typing import Literal
 
@@ -87,6 +87,18 @@ class AlarmBoard:
             watch = watches.setdefault(index, _Watch(self._clock_s))
             if self._is_due(alarm, watch):
                 self._raise(alarm, index + 1, watch, seen(index))
+
+    def is_raised(self, name: str) -> bool:
+        """Whether this alarm is active for the pack as a whole."""
+        return name in self._pack_watches and self._pack_watches[name].raised is not None
+
+    def raised_indices(self, name: str) -> list[int]:
+        """The indices of the cells that this alarm is active for."""
+        return [index for index, watch in self._cell_watches[name].items() if watch.raised]
+
+    def is_watching(self, names: Iterable[str]) -> bool:
+        """Whether any cell has, or is on its way to, one of these alarms. If not, there is no absence to report."""
+        return any(map(self._cell_watches.__getitem__, names))
 
     def take_events(self) -> tuple[Event, ...]:
         """The changes since the last call."""

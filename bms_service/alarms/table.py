@@ -30,7 +30,7 @@ _ROWS = (
           "Restart the BMS or its cell module, and measure the cell with a meter."),
     Alarm("voltage_sensor_open_wire", True,  "warning",     3,  300, "Loose sense wire",
           "Check the sense wire on this cell's positive terminal: its lug, crimp, fuse and connector pin."),
-    Alarm("voltage_sensor_offset",    True,  "warning",    20,  120, "Cell voltage reads wrong",
+    Alarm("voltage_sensor_offset",    True,  "warning",     0,  120, "Cell voltage reads wrong",
           "Compare the reading with a meter, then clean the connector or calibrate the BMS."),
     Alarm("voltage_sensor_noise",     True,  "warning",    10,  120, "Cell voltage noisy",
           "Check the cell's sense wires for a poor contact, and keep them away from power cables."),
