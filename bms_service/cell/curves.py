@@ -21,6 +21,12 @@ def branches(table: OcvTable, soc: Floats) -> tuple[Floats, Floats]:
     return np.interp(soc, table.soc, table.charge_v), np.interp(soc, table.soc, table.discharge_v)
 
 
+def branch_volts(table: OcvTable, soc: Floats, branch: Floats | float) -> Floats:
+    """The voltage between the branches, from -1 on that of discharge to 1 on that of charge."""
+    charge_v, discharge_v = branches(table, soc)
+    return (charge_v + discharge_v + branch * (charge_v - discharge_v)) / 2
+
+
 def complete_table(soc: Floats, charge_v: Floats | None, discharge_v: Floats | None, base: OcvTable) -> OcvTable:
     """A table without dips or crossings. A missing branch lies as far from the other as it does in `base`."""
     gap_v = np.subtract(*branches(base, soc)).clip(0, _WIDEST_BORROWED_GAP_V)

@@ -3,12 +3,14 @@
 from dataclasses import dataclass
 from typing import NamedTuple
 
+import numpy as np
+
 from bms_service.arrays import Floats
 from bms_service.cell.circuit import ROOM_C
 
 REST_C = 0.005
 """A smaller current, in C, is rest."""
-REVERSAL_SOC = 0.05
+REVERSAL_SOC = 0.1
 """The charge that takes a cell from one OCV branch to the other. A braking pulse or a noisy sensor moves far less."""
 
 
@@ -50,3 +52,9 @@ class DriveTracker:
             self.temperature_c = temperature_c
         before_a, self.before_a = self.before_a, now_a
         return Drive(dt_s, before_a, now_a, mean_a, self.lately_a, self.branch, self.temperature_c)
+
+    def follow_log(self, dt_s: Floats, current_a: Floats, temperature_c: Floats) -> Drive:
+        """All the steps of a log."""
+        mean_a = (current_a + np.concatenate((current_a[:1], current_a[:-1]))) / 2
+        steps = map(self.follow, dt_s.tolist(), current_a.tolist(), mean_a.tolist(), temperature_c.tolist())
+        return Drive(*np.fromiter(steps, np.dtype((np.float64, len(Drive._fields))), dt_s.size).T)

@@ -4,7 +4,6 @@ from functools import cache
 from pathlib import Path
 
 from bms_service.cell.curves import chemistry_of, complete_table
-from bms_service.cell.ocv_file import read_ocv_file
 from bms_service.cell.profile import CellProfile, Chemistry, CircuitTable
 from bms_service.errors import InputError
 from bms_service.tomlfile import check_table, read_toml
@@ -73,6 +72,9 @@ def scaled_circuits(profile: CellProfile, capacity_ah: float) -> tuple[CircuitTa
 
 
 def _with_curves(profile: CellProfile, path: Path) -> CellProfile:
+    # The table reader is heavy, and most starts need none.
+    from bms_service.cell.ocv_file import read_ocv_file
+
     curves = read_ocv_file(path)
     chemistry = chemistry_of(curves.soc, curves.mean_v)
     if chemistry != profile.chemistry:

@@ -7,7 +7,7 @@ import numpy as np
 from bms_service.arrays import Floats
 from bms_service.cell.circuit import Circuit, CircuitValues
 from bms_service.cell.curves import OcvCurve
-from bms_service.cell.drive import Drive, DriveTracker
+from bms_service.cell.drive import Drive
 from bms_service.cell.profile import CellProfile
 
 SOC_SEGMENTS = 10
@@ -82,15 +82,18 @@ def segment_of(soc: Floats) -> Floats:
     return np.minimum(np.floor(np.maximum(soc, 0.0) * SOC_SEGMENTS), SOC_SEGMENTS - 1)
 
 
-def predict_voltage(
-    model: RcModel, tracker: DriveTracker, dt_s: Floats, current_a: Floats, temperature_c: Floats, soc: Floats
-) -> Floats:
-    """Run a model open loop through a log of one cell whose SOC is known."""
-    mean_a = (current_a + np.concatenate((current_a[:1], current_a[:-1]))) / 2
-    rows = zip(dt_s.tolist(), current_a.tolist(), mean_a.tolist(), temperature_c.tolist(), strict=True)
-    drives = np.fromiter((tracker.follow(*row) for row in rows), (np.float64, len(Drive._fields)), dt_s.size)
-    step = model.step(soc, Drive(*drives.T))
-    return model.voltage(soc, run_recurrence(step.decay, step.push), step)
+class Prediction(NamedTuple):
+    """A model's terminal voltage through a log, and the part of it that is due to the load."""
+
+    voltage_v: Floats
+    drop_v: Floats
+
+
+def predict(model: RcModel, drive: Drive, soc: Floats) -> Prediction:
+    """Run a model open loop through the steps of one cell whose SOC is known."""
+    step = model.step(soc, drive)
+    polarisation = run_recurrence(step.decay, step.push)
+    return Prediction(model.voltage(soc, polarisation, step), step.drop_v(polarisation))
 
 
 def run_recurrence(decay: Floats, push: Floats) -> Floats:

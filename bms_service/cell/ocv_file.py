@@ -1,6 +1,5 @@
 """Reads a cell's own curves from a `soc,charge_v,discharge_v` file."""
 
-import csv
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -9,7 +8,7 @@ import numpy as np
 from bms_service.arrays import Floats
 from bms_service.cell.curves import rising
 from bms_service.errors import InputError
-from bms_service.textfile import read_text
+from bms_service.logs.table import read_columns
 
 _BRANCHES = ("charge_v", "discharge_v")
 _LEAST_POINTS = 3
@@ -35,23 +34,24 @@ class MeasuredCurves:
 
 def read_ocv_file(path: Path) -> MeasuredCurves:
     """The file's curves. SOC may be a ratio or in percent, and the rows may come in any order."""
-    columns = _read_columns(path)
-    soc = _soc_ratio(path, columns["soc"])
-    axis = np.union1d(soc.round(6), [0.0, 1.0])
-    charge_v, discharge_v = (_branch(path, name, soc, columns[name], axis) for name in _BRANCHES)
-    if charge_v is None and discharge_v is None:
-        raise InputError(f"{path}: both charge_v and discharge_v are empty; at least one must hold voltages")
+    columns = read_columns(path, ["soc"], _BRANCHES)
+    volts = np.array([columns.get(name, columns["soc"] * np.nan) for name in _BRANCHES])
+    filled = ~np.isnan(volts).all(axis=0)
+    if not filled.any():
+        raise InputError(f"{path}: there is no voltage in a column charge_v or discharge_v; at least one is needed")
+    soc = _soc_ratio(path, columns["soc"][filled])
+    axis = np.union1d(soc.round(3), [0.0, 1.0])
+    charge_v, discharge_v = (
+        _branch(path, name, soc, column[filled], axis) for name, column in zip(_BRANCHES, volts, strict=True)
+    )
     if charge_v is not None and discharge_v is not None and np.median(discharge_v - charge_v) > 0.002:
         raise InputError(f"{path}: charge_v lies below discharge_v; the two columns seem to be swapped")
     return MeasuredCurves(axis, charge_v, discharge_v)
 
 
-def _read_columns(path: Path) -> dict[str, Floats]:
-    rows = list(csv.DictReader(read_text(path).splitlines()))
-    return {name: np.array([float(row.get(name) or "nan") for row in rows]) for name in ("soc", *_BRANCHES)}
-
-
 def _soc_ratio(path: Path, soc: Floats) -> Floats:
+    if np.isnan(soc).any():
+        raise InputError(f"{path}: {np.isnan(soc).sum()} of the rows have a voltage but no soc")
     ratio = soc / 100 if soc.max() > 2 else soc
     if ratio.min() < -0.005 or ratio.max() > 1.005:
         raise InputError(f"{path}: soc runs from {soc.min():g} to {soc.max():g}; it must lie in 0 to 1, or 0 to 100")
