@@ -1,0 +1,1 @@
+"""Fits a cell profile to test logs: capacity, efficiency, OCV branches and circuits."""
