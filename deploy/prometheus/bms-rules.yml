@@ -1,0 +1,75 @@
+groups:
+  - name: bms-packs
+    rules:
+      # The daemon has debounced its alarms already, so this fires at once. It takes the alarm's own severity.
+      - alert: BmsAlarm
+        expr: |
+          (bms_alarm_active{alarm!="source_stale"} == 1)
+          * on (job, instance, alarm) group_left (severity, title, advice) bms_alarm_info
+        annotations:
+          summary: "{{ $labels.pack }}{{ with $labels.cell }}, cell {{ . }}{{ end }}: {{ $labels.title }}"
+          description: "{{ $labels.advice }}"
+
+      # Readings vanish while a source is stale, so no threshold on them would notice.
+      - alert: BmsSourceDown
+        expr: bms_source_up == 0
+        for: 1m
+        labels:
+          severity: critical
+        annotations:
+          summary: "{{ $labels.pack }}: no data from the pack"
+          description: Check the cable, the adapter and that the BMS is awake.
+
+      - alert: BmsFullChargeDue
+        expr: bms_hint_active{hint="full_charge_due"} == 1
+        for: 1h
+        labels:
+          severity: info
+        annotations:
+          summary: "{{ $labels.pack }}: a full charge is due"
+          description: Charge the pack to full, so that the state of charge is certain again.
+
+      - alert: BmsPackUnbalanced
+        expr: bms_pack_recoverable_coulombs / bms_pack_nominal_capacity_coulombs > 0.05
+        for: 6h
+        labels:
+          severity: info
+        annotations:
+          summary: "{{ $labels.pack }}: balancing would win back {{ $value | humanizePercentage }} of the capacity"
+          description: The live page and the dashboard say which cells, and by how much.
+
+  - name: bms-service
+    rules:
+      - alert: BmsServiceDown
+        expr: up{job="bms-service"} == 0
+        for: 1m
+        labels:
+          severity: critical
+        annotations:
+          summary: "{{ $labels.instance }}: bms-service does not answer"
+          description: See `systemctl status bms-service` on the gateway.
+
+      - alert: BmsServiceRestarting
+        expr: changes(process_start_time_seconds{job="bms-service"}[30m]) >= 3
+        labels:
+          severity: warning
+        annotations:
+          summary: "{{ $labels.instance }}: bms-service keeps restarting"
+          description: See `journalctl -u bms-service` on the gateway.
+
+      - alert: BmsMqttDisconnected
+        expr: min by (job, instance) (bms_mqtt_connected) == 0
+        for: 5m
+        labels:
+          severity: warning
+        annotations:
+          summary: "{{ $labels.instance }}: not connected to the MQTT broker"
+          description: The service's log gives the cause.
+
+      - alert: BmsServiceErrors
+        expr: increase(bms_errors_total{kind=~"pipeline|state|recorder"}[30m]) > 0
+        labels:
+          severity: warning
+        annotations:
+          summary: "{{ $labels.pack }}: {{ $labels.kind }} errors"
+          description: See the service's log. For state and recorder errors, check the disk.
