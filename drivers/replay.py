@@ -2,14 +2,25 @@
 
 import asyncio
 import logging
-from collections.abc import AsyncGenerator
+import threading
+import time
+import zlib
+from collections.abc import AsyncGenerator, Generator
+from contextlib import AbstractContextManager, aclosing
+from itertools import islice
+from pathlib import Path
 
 from pydantic import Field
 
-from bms_service.driver import ConfigPath, Driver, Sample, Table
-from bms_service.logs.reader import open_log
+from bms_service.arrays import State
+from bms_service.driver import ConfigPath, Driver, InputError, PackInfo, Sample, SourceError, Table
+from bms_service.logs.reader import Log, open_log
 
-_BATCH_ROWS = 256
+_BATCH_ROWS = 500
+_FINGERPRINT_BYTES = 2**20
+_LONGEST_LAG_S = 1.0
+"""After a longer hold-up the log goes on at its pace, instead of rushing to catch up."""
+
 _logger = logging.getLogger(__name__)
 
 
@@ -18,7 +29,9 @@ class ReplaySettings(Table):
 
     path: ConfigPath
     speed: float = Field(1.0, gt=0)
-    columns: dict[str, str] = {}
+    """Seconds of the log for each real second."""
+    columns: dict[str, str] = Field(default_factory=dict)
+    """Our column names and the log's, as `replay --column` takes them."""
     invert_current: bool = False
 
 
@@ -27,10 +40,92 @@ class ReplayDriver(Driver[ReplaySettings]):
 
     Settings = ReplaySettings
 
+    def __init__(self, settings: ReplaySettings, pack: PackInfo) -> None:
+        super().__init__(settings, pack)
+        if settings.path.exists() and not settings.path.is_file():
+            raise InputError(f"{settings.path}: this is not a file")
+        with self._open() as log:
+            self._check_cells(log)
+            next(iter(log))
+        self._fingerprint = _fingerprint(settings.path)
+        self._played = 0
+
     async def samples(self) -> AsyncGenerator[Sample, None]:
-        with open_log(self.settings.path) as log:
-            last_s = None
-            for row in log:
-                await asyncio.sleep(0 if last_s is None else (row.sample.time_s - last_s) / self.settings.speed)
-                last_s = row.sample.time_s
-                yield row.sample
+        """The samples from the present place on, with the log's own times."""
+        due_s, last_s = time.monotonic(), None
+        async with aclosing(self._batches()) as batches:
+            async for batch in batches:
+                for sample in batch:
+                    step_s = 0.0 if last_s is None else max(sample.time_s - last_s, 0.0)
+                    now_s, last_s = time.monotonic(), sample.time_s
+                    due_s = max(due_s, now_s - _LONGEST_LAG_S) + step_s / self.settings.speed
+                    await asyncio.sleep(max(due_s - now_s, 0.0))
+                    self._played += 1
+                    yield sample
+        self._played = 0
+
+    def dump(self) -> State:
+        """The place after the last sample that was yielded."""
+        return {"fingerprint": self._fingerprint, "played": self._played}
+
+    def load(self, state: State) -> None:
+        """Go on from there, unless the log has changed."""
+        played = state.get("played")
+        if state.get("fingerprint") == self._fingerprint and isinstance(played, int) and played > 0:
+            self._played = played
+
+    async def _batches(self) -> AsyncGenerator[list[Sample], None]:
+        """Reading happens in a thread, since a disk may stall. The lock makes closing wait for a read under way."""
+        batches, lock = self._read(self._played), threading.Lock()
+
+        def fetch() -> list[Sample] | None:
+            with lock:
+                return next(batches, None)
+
+        def close() -> None:
+            with lock:
+                batches.close()
+
+        try:
+            while (batch := await asyncio.to_thread(fetch)) is not None:
+                yield batch
+        except InputError as error:
+            raise SourceError(str(error)) from error
+        finally:
+            await asyncio.to_thread(close)
+
+    def _read(self, skip: int) -> Generator[list[Sample], None, None]:
+        """Batches of samples. Those before the present place come out empty, so that a stop need not wait for all."""
+        with self._open() as log:
+            self._check_cells(log)
+            rows, told, more = iter(log), 0, True
+            while more:
+                batch: list[Sample] = []
+                try:
+                    for row in islice(rows, _BATCH_ROWS):
+                        batch.append(row.sample)
+                except InputError:
+                    yield batch[skip:]
+                    raise
+                for note in log.notes[told:]:
+                    _logger.warning("%s: %s", self.pack.name, note)
+                told, more = len(log.notes), len(batch) == _BATCH_ROWS
+                yield batch[skip:]
+                skip = max(skip - len(batch), 0)
+
+    def _open(self) -> AbstractContextManager[Log]:
+        settings = self.settings
+        return open_log(settings.path, columns=settings.columns, invert_current=settings.invert_current)
+
+    def _check_cells(self, log: Log) -> None:
+        if log.cells != self.pack.cells:
+            raise InputError(f"{self.settings.path}: the pack has {self.pack.cells} cells and the log {log.cells}")
+
+
+def _fingerprint(path: Path) -> str:
+    """Tells one log from another by its size and both its ends, which is quick for a file of any size."""
+    size = path.stat().st_size
+    with path.open("rb") as file:
+        start = file.read(_FINGERPRINT_BYTES)
+        file.seek(max(size - _FINGERPRINT_BYTES, 0))
+        return f"{size}-{zlib.crc32(start + file.read(_FINGERPRINT_BYTES)):08x}"

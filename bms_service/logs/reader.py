@@ -1,48 +1,124 @@
-"""Reads a log as a stream of samples."""
+"""Reads a log as a stream of samples, in constant memory."""
 
-import csv
-import gzip
-from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+import logging
+import math
+import os
+from collections.abc import Generator, Iterator, Mapping, Sequence
+from contextlib import closing, contextmanager
+from functools import partial
+from itertools import chain
 from pathlib import Path
-from typing import NamedTuple
 
+from bms_service.errors import InputError
+from bms_service.logs import cyclers
+from bms_service.logs.clock import StepTimes
+from bms_service.logs.grid import grids
+from bms_service.logs.layout import find_layout, rate_header
+from bms_service.logs.mapping import ColumnMap
+from bms_service.logs.notes import Notes
+from bms_service.logs.samples import Row, SampleReader
+from bms_service.logs.source import Source
+from bms_service.logs.stamps import Calendar
 from bms_service.sample import Sample
 
+__all__ = ["Log", "Row", "open_log", "read_log"]
 
-class Row(NamedTuple):
-    """One sample of a log, with the reference SOC that no estimator may see."""
-
-    sample: Sample
-    soc_ref: float | None
+_logger = logging.getLogger(__name__)
 
 
 class Log:
-    """An open log. Iterate over it once."""
+    """An open log of one or more files. Iterate over it once, for its rows."""
 
-    def __init__(self, rows: "csv.DictReader[str]") -> None:
-        self._rows = rows
-        self._names = [n for n in rows.fieldnames or () if n == "voltage_v" or n.startswith("cell_")]
-        self.cells = len(self._names)
-        self.notes: list[str] = []
+    def __init__(self, paths: Sequence[Path], mapping: ColumnMap, invert_current: bool) -> None:
+        self._paths = paths
+        self._sizes = [_size(path) for path in paths]
+        self._notes = Notes()
+        self._tables = self._open_tables(mapping, invert_current)
+        self._table = next(self._tables)
+        layout = self._table.layout
+        self.cells = len(layout.cells)
+        self.format = f"{layout.maker} export" if layout.maker else "native log"
+        """What kind of file the first one is, in words."""
+
+    @property
+    def notes(self) -> list[str]:
+        """What has been assumed or left out so far. The user should see these."""
+        return self._notes.lines()
+
+    def share_read(self) -> float:
+        """How much of the log has been read, from 0 to 1."""
+        source = self._table.grid.source
+        done = self._paths.index(source.path)
+        return (sum(self._sizes[:done]) + self._sizes[done] * source.share_read()) / (sum(self._sizes) or 1)
+
+    def close(self) -> None:
+        """Let go of the open file."""
+        self._tables.close()
 
     def __iter__(self) -> Iterator[Row]:
-        for row in self._rows:
-            v = {k: float(x) if x and " " not in x else None for k, x in row.items()}
-            cells = [v[n] for n in self._names]
-            sample = Sample(float(row["time_s"]), v["current_a"], cells, temperatures_c=[v.get("temperature_c")])
-            yield Row(sample, v.get("soc_ref"))
+        last_s, last_source = -math.inf, None
+        for table in chain([self._table], self._tables):
+            self._table, grid = table, table.grid
+            if len(table.layout.cells) != self.cells:
+                raise grid.error(f"this has {len(table.layout.cells)} cells, and the log before it {self.cells}")
+            is_further_sheet = grid.source is last_source
+            last_source = grid.source
+            for row in table:
+                if row.sample.time_s < last_s:
+                    if is_further_sheet:
+                        grid.note("sheet", "the sheet was left out, because it does not continue the one before it")
+                        break
+                    back = f"the time goes back by {last_s - row.sample.time_s:g} s"
+                    grid.note("back", f"{back}, which was taken as a break of unknown length")
+                is_further_sheet = False
+                last_s = row.sample.time_s
+                yield row
+        if last_s == -math.inf:
+            raise InputError(f"{self._paths[0]}: the log has a header but no samples")
+
+    def _open_tables(self, mapping: ColumnMap, invert_current: bool) -> Generator[SampleReader, None, None]:
+        calendar, steps = Calendar(), StepTimes()
+        for path in self._paths:
+            with closing(Source(path)) as source:
+                for grid in grids(source, self._notes, partial(rate_header, mapping=mapping)):
+                    layout = find_layout(grid, mapping)
+                    if layout.maker == cyclers.UNNAMED and not invert_current:
+                        grid.note("sign", "this looks like a cycler's export, so positive current was read as charge")
+                    yield SampleReader(grid, layout, calendar, steps, invert_current)
+
+
+def _size(path: Path) -> int:
+    try:
+        return path.stat().st_size
+    except OSError as error:
+        raise InputError(f"{path}: {error.strerror}") from error
 
 
 @contextmanager
-def open_log(*paths: Path, columns: Mapping[str, str] | None = None, invert_current: bool = False) -> Iterator[Log]:
-    """Open a log, or several files that continue one another."""
-    with (gzip.open if str(paths[0]).endswith(".gz") else open)(paths[0], "rt") as file:
-        yield Log(csv.DictReader(file))
+def open_log(
+    path: str | os.PathLike[str],
+    *later_paths: str | os.PathLike[str],
+    columns: Mapping[str, str] | None = None,
+    invert_current: bool = False,
+) -> Iterator[Log]:
+    """Open a native log or a cycler's export, and any files that continue it. Raises InputError, also later on.
+
+    `columns` maps our names to the file's, as `{"current_a": "Shunt:mA"}` does. `invert_current` flips the sign.
+    """
+    paths = [Path(each) for each in (path, *later_paths)]
+    with closing(Log(paths, ColumnMap(columns or {}), invert_current)) as log:
+        yield log
 
 
-def read_log(*paths: Path, columns: Mapping[str, str] | None = None, invert_current: bool = False) -> Iterator[Sample]:
-    """The samples of a log."""
-    with open_log(*paths, columns=columns, invert_current=invert_current) as log:
+def read_log(
+    path: str | os.PathLike[str],
+    *later_paths: str | os.PathLike[str],
+    columns: Mapping[str, str] | None = None,
+    invert_current: bool = False,
+) -> Iterator[Sample]:
+    """The samples of a log, one by one; see `open_log`. What the reader assumed is logged as warnings at the end."""
+    with open_log(path, *later_paths, columns=columns, invert_current=invert_current) as log:
         for row in log:
             yield row.sample
+        for note in log.notes:
+            _logger.warning("%s", note)

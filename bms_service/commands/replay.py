@@ -1,0 +1,114 @@
+"""`bms-service replay`: runs a recorded log through the daemon's pipeline, at full speed."""
+
+import argparse
+import os
+import sys
+from contextlib import ExitStack, closing
+from pathlib import Path
+from typing import TextIO
+
+from bms_service.atomic import open_output
+from bms_service.errors import InputError
+from bms_service.logs.flags import add_log_flags, key_and_value
+from bms_service.logs.reader import Log, open_log
+from bms_service.replay.choices import pack_settings
+from bms_service.replay.history import History
+from bms_service.replay.progress import Progress
+from bms_service.replay.report import report_page
+from bms_service.replay.run import Replay, Sink
+from bms_service.replay.streams import CsvRows, EventLines
+from bms_service.replay.summary import summary_json
+from bms_service.replay.wording import readable_summary
+
+_OUTPUTS = {
+    "out": "CSV, one row for each sample",
+    "events": "JSON Lines, one for each alarm change",
+    "summary": "JSON, the state at the end",
+    "report": "one self-contained HTML page with charts",
+}
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    """Declare the flags."""
+    parser.add_argument("logs", nargs="+", type=Path, metavar="LOG", help="a log, or its parts with the oldest first")
+    pack = parser.add_argument_group("the pack")
+    pack.add_argument("--capacity-ah", type=float, metavar="X", help="the nominal capacity")
+    pack.add_argument("--profile", metavar="NAME_OR_FILE", help="a built-in cell profile, or one from `identify`")
+    pack.add_argument("--ocv", type=Path, metavar="FILE", help="the cell's own curves: soc,charge_v,discharge_v")
+    pack.add_argument("--initial-soc", type=float, metavar="X", help="a guess from 0 to 1, which may be wrong")
+    pack.add_argument(
+        "--estimator",
+        dest="estimators",
+        action="append",
+        default=[],
+        metavar="NAME",
+        help="leave it out for the default; name more to compare them with the first",
+    )
+    pack.add_argument(
+        "--estimator-option",
+        dest="estimator_options",
+        action="append",
+        default=[],
+        type=key_and_value,
+        metavar="KEY=VALUE",
+        help="an option of the first estimator; may be repeated",
+    )
+    pack.add_argument("--config", type=Path, metavar="FILE", help="take the settings that no flag gives from this file")
+    pack.add_argument("--pack", metavar="NAME", help="which of that file's packs, if it has several")
+    add_log_flags(parser)
+    outputs = parser.add_argument_group("outputs", "`-` is standard output. Without any, a short summary is printed.")
+    for name, content in _OUTPUTS.items():
+        outputs.add_argument(f"--{name}", type=Path, metavar="FILE", help=content)
+
+
+def run(arguments: argparse.Namespace) -> int:
+    """Replay the log. No output file changes unless the whole log could be read."""
+    with ExitStack() as stack:
+        columns = dict(arguments.columns)
+        log = stack.enter_context(open_log(*arguments.logs, columns=columns, invert_current=arguments.invert_current))
+        settings = pack_settings(arguments, log.cells)
+        replay = Replay(settings)
+        inputs = [*arguments.logs, *filter(None, [arguments.config, settings[0].ocv]), Path(settings[0].profile)]
+        files = {name: stack.enter_context(open_output(path, inputs)) for name, path in _paths(arguments).items()}
+        if sum(file is sys.stdout for file in files.values()) > 1:
+            raise InputError("only one output can go to standard output")
+        _play(log, replay, files, _title(arguments.logs))
+    for note in log.notes:
+        print(f"bms-service: {note}", file=sys.stderr)
+    return 0
+
+
+def _paths(arguments: argparse.Namespace) -> dict[str, Path]:
+    paths = {name: path for name in _OUTPUTS if (path := getattr(arguments, name))}
+    flags: dict[str, str] = {}
+    for name, path in paths.items():
+        first = flags.setdefault(os.path.realpath(path), name)
+        if first != name and str(path) != os.devnull:
+            raise InputError(f"{path}: --{first} and --{name} need an output each")
+    return paths
+
+
+def _play(log: Log, replay: Replay, files: dict[str, TextIO], title: str) -> None:
+    history = History(log.cells, len(replay.estimators)) if "report" in files else None
+    sinks: list[Sink] = [history] if history else []
+    if "out" in files:
+        sinks.append(CsvRows(files["out"], log.cells, replay.estimators))
+    if "events" in files:
+        sinks.append(EventLines(files["events"]))
+    with closing(Progress(log, sys.stderr)) as progress:
+        if sys.stderr.isatty() and not any(files[name].isatty() for name in files.keys() & {"out", "events"}):
+            sinks.append(progress)
+        outcome = replay.run(log, sinks)
+    if "summary" in files:
+        files["summary"].write(summary_json(outcome))
+    if history:
+        files["report"].write(report_page(title, log.format, log.notes, outcome, history))
+    if not files:
+        print(readable_summary(outcome, log.format), end="")
+    # A full disk must show before the first output takes its predecessor's place.
+    for file in files.values():
+        file.flush()
+
+
+def _title(logs: list[Path]) -> str:
+    return f"Replay of {logs[0].name}" + (f" to {logs[-1].name}" if len(logs) > 1 else "")

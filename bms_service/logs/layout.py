@@ -1,0 +1,204 @@
+"""Decides which column of a log holds what."""
+
+import re
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+from bms_service.logs import cyclers
+from bms_service.logs.clock import is_textual
+from bms_service.logs.grid import Grid
+from bms_service.logs.headings import OURS, Column, Heading, find_columns, parse_headings, split_native_name, squash
+from bms_service.logs.mapping import ColumnMap
+from bms_service.logs.notes import quoted
+from bms_service.logs.writer import FORMAT_VERSION
+
+_STEP_TIME = "time|relativetime|recordtime|时间|相对时间"
+_DATE = (
+    "timestamp|datetime|dateandtime|datetimeisostring|timeutc|utc|ts|unixtime|unix|epoch|realtime|absolutetime|"
+    "dpttime|systime|zeitstempel|绝对时间|date|datum"
+)
+_PROBE = r"(?:aux|cell|batt|battery|pack|surface|log)?(?:\d+)?temp(?:erature|eratur)?(?:t?\d+)?"
+
+# For each of our names, patterns for squashed headings, the surest first. A unit may follow each.
+_SPELLINGS = {
+    "time_s": (
+        "times",
+        "testtime|totaltime|cumulativetime|runtime|progtime|elapsedtime|elapsed|总时间|测试时间|累计时间",
+        f"{_STEP_TIME}|zeit|test(?=sec|min|h)",
+        _DATE,
+        "t|uptime|steptime|(?=seconds)",
+    ),
+    "current_a": (
+        "current|电流",
+        "(?:pack|batt|battery|cell)current|cur|curr|i|strom",
+        "(?=m?amps)|currentmeasured",
+    ),
+    "voltage_v": (
+        "voltage|电压|ecell|eweece",
+        "cellvoltage|terminalvoltage|potential|vol|volt|u|v|ewe|spannung",
+        "(?=m?volts)|voltagemeasured",
+    ),
+    "cell_*_v": (
+        r"cell(\d+)(?:voltage|volt)?",
+        r"(?:cellvoltage|cellvolt|cellv|voltagecell|vcell|ucell|zelle)(\d+)",
+    ),
+    "temperature_c": (f"{_PROBE}|温度|avgt", r"t\d+|auxchtu\d+t", r"(?:ambient|environment)temp(?:erature)?"),
+    "pack_v": ("pack", "(?:pack|total|battery)voltage"),
+    "bms_soc": ("bmssoc|socbms",),
+    "soc_ref": ("socref|refsoc|referencesoc",),
+    "voltage_step_v": ("voltagestep",),
+}
+_BARE_CELLS = r"(?:voltage|v|u)(\d+)"
+_MODES = ("md", "state", "status", "steptype", "stepname", "mode", "command", "工步类型", "工步状态", "状态")
+_LISTS = ("othertemperaturesc", "balancingcells", "balancecurrentsa")
+
+
+@dataclass(frozen=True)
+class Layout:
+    """The meaning of a log's columns."""
+
+    maker: str | None
+    """The cycler that wrote it; None for a native log."""
+    recorded: bool
+    """Written by this program, so that nothing in it needs doubting."""
+    time: Column
+    time_restarts: bool
+    """The time is that within a step."""
+    date: Column | None
+    current: Column
+    cells: list[Column]
+    probes: list[Column]
+    extras: dict[str, Column]
+    """Those of `pack_v`, `bms_soc`, `soc_ref` and `voltage_step_v` that it has."""
+    lists: list[int] | None
+    """Where a recording keeps its further probes, balancing cells and balancing currents."""
+    mode: int | None
+    """Where an export says whether the step charges or discharges."""
+
+
+class _Finder:
+    """Looks our names up among a row's headings: the user's mapping first, then the known spellings."""
+
+    def __init__(self, headings: Sequence[Heading], mapping: ColumnMap) -> None:
+        self._headings = headings
+        self._mapping = mapping
+        self.maker = cyclers.recognise(headings)
+        taken = {column.heading.index for name in _SPELLINGS for column in mapping.find(name, headings) or ()}
+        self._free = [_spelt_out(heading) for heading in headings if heading.index not in taken]
+
+    def all(self, name: str) -> list[Column]:
+        mapped = self._mapping.find(name, self._headings)
+        if mapped is not None:
+            return mapped
+        patterns, units = _SPELLINGS[name], split_native_name(name)[1]
+        if name == "temperature_c" and self.maker is None:
+            patterns = patterns[:1]
+        # A time's brackets may hold its format, and a degree sign rarely survives a change of code page.
+        any_unit = name == "time_s" or (name == "temperature_c" and self.maker is not None)
+        found = (find_columns(self._free, pattern, units, any_unit=any_unit) for pattern in patterns)
+        return next(filter(None, found), [])
+
+    def times(self) -> list[Column]:
+        return [
+            replace(column, unit=column.unit or column.units.get(column.heading.unit, OURS))
+            if column.heading.key == "times"
+            else column
+            for column in self.all("time_s")
+        ]
+
+    def dates(self) -> list[Column]:
+        return find_columns(self._free, _DATE, split_native_name("time_s")[1], any_unit=True)
+
+    def cells(self) -> list[Column]:
+        """The numbered cells, or none if the log is of a single cell."""
+        mapped = self._mapping.find("cell_*_v", self._headings)
+        if mapped is None and (self.maker or self._mapping.find("voltage_v", self._headings)):
+            return []
+        bare = [] if self.all("voltage_v") else find_columns(self._free, _BARE_CELLS, split_native_name("pack_v")[1])
+        return self.all("cell_*_v") or bare
+
+
+def _spelt_out(heading: Heading) -> Heading:
+    """Maccor's `Test (Sec)` is the test time, though a plain `Test` is not."""
+    return replace(heading, key="testtime") if heading.key == "test" and heading.unit else heading
+
+
+def rate_header(fields: list[str], mapping: ColumnMap) -> float:
+    """The share of time, current and voltage that a row names."""
+    words = [field for field in fields if re.search(r"[^\W\deE]", field)]
+    if not words:
+        return 0.0
+    finder = _Finder(parse_headings(words), mapping)
+    return sum(map(bool, (finder.times(), finder.all("current_a"), finder.cells() or finder.all("voltage_v")))) / 3
+
+
+def find_layout(grid: Grid, mapping: ColumnMap) -> Layout:
+    """The layout of a table. Raises InputError if it lacks a needed column, or has one twice."""
+    keys = [heading.key for heading in grid.headings]
+    finder = _Finder(grid.headings, mapping)
+    for text in mapping.unmatched(grid.headings):
+        raise grid.error(f"there is no column {quoted(text)}; {grid.list_columns()}")
+    time = _needed(grid, finder, "time_s", finder.times())
+    current = _needed(grid, finder, "current_a", finder.all("current_a"))
+    numbered = _in_order(grid, finder.cells())
+    cells = numbered or [_needed(grid, finder, "voltage_v", finder.all("voltage_v"))]
+    extras = {
+        name: found[0] for name in ("pack_v", "bms_soc", "soc_ref", "voltage_step_v") if (found := finder.all(name))
+    }
+    if len(numbered) > 1 and "pack_v" not in extras and (total := finder.all("voltage_v")):
+        extras["pack_v"] = total[0]
+    dates = finder.dates()
+    is_step_time = re.fullmatch(
+        f"(?:{_STEP_TIME})s?" if finder.maker == cyclers.NEWARE else "steptime.*", time.heading.key
+    )
+    return Layout(
+        maker=finder.maker,
+        recorded=_is_recording(grid),
+        time=time,
+        time_restarts=is_step_time is not None,
+        date=time if time in dates else next((date for date in dates if is_textual(grid, date)), None),
+        current=current,
+        cells=cells,
+        probes=finder.all("temperature_c"),
+        extras=extras,
+        lists=[keys.index(key) for key in _LISTS] if set(_LISTS) <= set(keys) else None,
+        mode=next((keys.index(key) for key in _MODES if key in keys), None) if finder.maker else None,
+    )
+
+
+def _needed(grid: Grid, finder: _Finder, name: str, found: list[Column]) -> Column:
+    if not found:
+        also = " (or cell_1_v, cell_2_v, ...)" if name == "voltage_v" else ""
+        remedy = f"if it has another name, give --column {name}=NAME"
+        raise grid.error(f"there is no column {name}{also}; {grid.list_columns()}; {remedy}")
+    chosen = [column for column in found if squash(column.heading.text) == squash(name)] or found
+    if name == "time_s" and len(chosen) > 1:
+        chosen = [column for column in chosen if column.heading.key not in ("date", "datum")] or chosen
+    alike = name == "time_s" and len({column.heading.key for column in chosen}) == len(chosen)
+    if len(chosen) > 1 and finder.maker is None and not alike:
+        first, second = (f"{column.heading.index + 1} ({quoted(column.heading.text)})" for column in chosen[:2])
+        raise grid.error(f"columns {first} and {second} may both be {name}; rename one, or give --column {name}=NAME")
+    return chosen[0]
+
+
+def _in_order(grid: Grid, cells: list[Column]) -> list[Column]:
+    cells = sorted(cells, key=lambda column: column.number)
+    first = min(cells[0].number, 1) if cells else 1
+    for expected, column in enumerate(cells, first):
+        if column.number != expected:
+            cause = (
+                f"two columns for cell {column.number}"
+                if column.number < expected
+                else f"no column for cell {expected}"
+            )
+            raise grid.error(f"there {'are' if column.number < expected else 'is'} {cause}")
+    if first == 0:
+        grid.note("cell 0", "the log numbers its cells from 0; the results number them from 1")
+    return cells
+
+
+def _is_recording(grid: Grid) -> bool:
+    versions = [int(match[1]) for heading in grid.headings if (match := re.fullmatch(r"logformat(\d+)", heading.key))]
+    if versions and versions[0] > FORMAT_VERSION:
+        raise grid.error(f"the log has format {versions[0]}, and this release reads up to {FORMAT_VERSION}; upgrade it")
+    return bool(versions)

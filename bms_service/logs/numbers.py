@@ -1,0 +1,115 @@
+"""Reads numbers as people write them: with a decimal comma, grouped digits, a unit, or a word for "no value"."""
+
+import math
+import re
+import unicodedata
+from collections.abc import Sequence
+from contextlib import suppress
+
+from bms_service.logs.grid import Grid
+from bms_service.logs.headings import OURS, Column, squash
+from bms_service.logs.notes import quoted
+
+_NO_VALUE = frozenset(
+    "na nan nanind null none nil nv missing unknown unavailable undefined err error "  # noqa: SIM905
+    "inf infinity value div0 num ref name wert zahl".split()
+)
+_NUMBER = re.compile(r"([-+]?)\s*([.,]?\d(?:[\d.,]|[ '\u2019](?=\d{3}))*)([eE][-+]?\d+)?\s*([^\d\s]*)")
+_GROUPED = {mark: re.compile(rf"[1-9]\d{{0,2}}(?:\{mark}\d{{3}})+") for mark in ".,"}
+
+
+def _parts(text: str) -> re.Match[str] | None:
+    """Sign, digits, exponent and unit."""
+    text = unicodedata.normalize("NFKC", text).strip().lstrip("'").replace("\u2212", "-").replace("\u2013", "-")
+    return _NUMBER.fullmatch(text)
+
+
+def is_missing(text: str) -> bool:
+    """Whether a field says that it has no value: empty, a dash, `n/a`, `NaN` or a spreadsheet's error."""
+    word = squash(text)
+    return not word or word in _NO_VALUE
+
+
+class Numbers:
+    """Reads the numbers of one table, whose first rows tell the decimal mark."""
+
+    def __init__(self, grid: Grid, columns: Sequence[Column]) -> None:
+        self._grid = grid
+        self._header_line = grid.line
+        texts = {text for column in columns for text in grid.texts(column.heading.index)}
+        digits = [match[2] + (match[3] or "") for match in map(_parts, texts) if match]
+        seen = {mark for mark in ".," if any(mark in number for number in digits)}
+        proven = {mark for number in digits if (mark := _proven_mark(number))}
+        self._marks = proven or (seen if len(seen) == 1 else {"."} if grid.separator in ("", ",") else set())
+        """The decimal marks in use. Empty while nothing tells whether 1,250 is 1.25 or 1250."""
+        self._points_are_decimal = "." in self._marks or not seen
+
+    def read(self, fields: list[str], columns: Sequence[Column]) -> list[float]:
+        """The values of some columns of a row, in our units; NaN where there is none. Raises ValueError."""
+        texts = [fields[column.heading.index] for column in columns]
+        try:
+            values = self._plain(texts)
+        except ValueError:
+            return [self.read_one(text, column) for text, column in zip(texts, columns, strict=True)]
+        for place, column in enumerate(columns):
+            if column.unit is not OURS and column.unit is not None:
+                values[place] = column.unit.convert(values[place])
+        return values
+
+    def _plain(self, texts: list[str]) -> list[float]:
+        """The quick way, for rows that hold nothing odd."""
+        if not self._points_are_decimal:
+            joined = "\n".join(texts)
+            if "." in joined or not self._marks:
+                raise ValueError
+            texts = joined.replace(",", ".").split("\n")
+        return [float(text) if text else math.nan for text in texts]
+
+    def read_one(self, text: str, column: Column) -> float:
+        """One value in our unit. A unit beside the number counts before the column's."""
+        unit = column.unit or OURS
+        try:
+            return unit.convert(self._plain([text])[0])
+        except ValueError:
+            match = _parts(text)
+        if match is None and is_missing(text):
+            return math.nan
+        place = f"{quoted(text)} in column {quoted(column.heading.text)}"
+        if match is None or (match[4] and squash(match[4]) not in column.units):
+            raise ValueError(f"{place} is not a number")
+        digits = self._with_decimal_point(re.sub(r"[^\d.,]", "", match[2]), bool(match[3]), place)
+        return column.units.get(squash(match[4]), unit).convert(float(match[1] + digits + (match[3] or "")))
+
+    def first_values(self, column: Column) -> list[float]:
+        """The readable values of a column in the table's first rows."""
+        values = []
+        for text in self._grid.texts(column.heading.index):
+            with suppress(ValueError):
+                values.append(self.read_one(text, column))
+        return list(filter(math.isfinite, values))
+
+    def _with_decimal_point(self, digits: str, has_exponent: bool, place: str) -> str:
+        marks = re.findall("[.,]", digits)
+        if not marks:
+            return digits
+        mark = marks[-1]
+        if (mark in self._marks and marks.count(mark) == 1) or _proven_mark(digits + "e" * has_exponent) == mark:
+            whole, _, fraction = digits.rpartition(mark)
+            if len(marks) == 1 or _GROUPED[marks[0]].fullmatch(whole):
+                self._marks = self._marks or {mark}
+                return f"{re.sub('[.,]', '', whole)}.{fraction}"
+        elif _GROUPED[mark].fullmatch(digits):
+            whole = digits.replace(mark, "")
+            if len(marks) == 1 and not self._marks:
+                meanings = f"{digits.replace(mark, '.')} or {whole}"
+                raise ValueError(f"{place} may mean {meanings}; save the file without thousands separators")
+            if self._grid.line != self._header_line:
+                self._grid.note("grouped", f"{place} was read as {whole}")
+            return whole
+        raise ValueError(f"{place} is not a number")
+
+
+def _proven_mark(digits: str) -> str | None:
+    """The last point or comma of a number, unless it may just as well group thousands."""
+    marks = re.findall("[.,]", digits)
+    return marks[-1] if marks and marks.count(marks[-1]) == 1 and not _GROUPED[marks[-1]].fullmatch(digits) else None

@@ -1,0 +1,46 @@
+"""Settles the units that a table leaves unsaid, and refuses those that its values contradict."""
+
+from dataclasses import replace
+
+from bms_service.logs.grid import Grid
+from bms_service.logs.headings import MILLI, OURS, PERCENT, Column, split_native_name
+from bms_service.logs.layout import Layout
+from bms_service.logs.notes import quoted
+from bms_service.logs.numbers import Numbers
+from bms_service.logs.volts import first_voltages, settle_volts
+
+
+def settle_units(grid: Grid, layout: Layout, numbers: Numbers) -> Layout:
+    """The layout with a unit for each reading."""
+    if layout.recorded:
+        return layout
+    cells = settle_volts(grid, layout.cells, numbers, strict=layout.maker is None)
+    current, name = layout.current, quoted(layout.current.heading.text)
+    if current.unit is None and layout.maker is None and not _has_units_beside(grid, current):
+        if layout.cells[0].unit is None and cells[0].unit is MILLI:
+            raise grid.error(f"column {name} may be in A or mA; say which, as in --column current_a=COLUMN:mA")
+        grid.note("current unit", f"column {name} names no unit, and was read as amperes")
+    for column in (layout.time, current, *cells):
+        _note_two_units(grid, column)
+    extras = {key: _settle_ratio(column, numbers) if "soc" in key else column for key, column in layout.extras.items()}
+    if "pack_v" in extras and extras["pack_v"].unit is None:
+        in_millivolts = min(first_voltages(extras["pack_v"], numbers), default=0) > 100 * len(cells)
+        extras["pack_v"] = replace(extras["pack_v"], unit=MILLI if in_millivolts else OURS)
+    return replace(layout, cells=cells, extras=extras)
+
+
+def _settle_ratio(column: Column, numbers: Numbers) -> Column:
+    """A column of SOC, taken as percent if it says nothing and holds values that no ratio has."""
+    in_percent = column.unit is None and max(numbers.first_values(column), default=0) > 1.5
+    return replace(column, unit=PERCENT) if in_percent else column
+
+
+def _has_units_beside(grid: Grid, column: Column) -> bool:
+    return any(text[:1].isdigit() and text[-1].isalpha() for text in grid.texts(column.heading.index))
+
+
+def _note_two_units(grid: Grid, column: Column) -> None:
+    heading = column.heading
+    named_as_ours = split_native_name(heading.text.lower().partition("(")[0].strip())[1] is column.units
+    if named_as_ours and column.unit not in (OURS, None):
+        grid.note("two units", f"column {quoted(heading.text)} was read in {heading.unit!r}, the unit given with it")

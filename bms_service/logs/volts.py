@@ -1,0 +1,37 @@
+"""Tells the unit of a column of cell voltages from their size, and refuses values that no cell has."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+from bms_service.logs.grid import Grid
+from bms_service.logs.headings import MILLI, Column
+from bms_service.logs.notes import quoted
+from bms_service.logs.numbers import Numbers
+
+_HIGHEST_CELL_V = 6.0
+_NO_VALUE_CODES = ("65535", "65534", "32767", "32768", "99999")
+
+
+def settle_volts(grid: Grid, cells: Sequence[Column], numbers: Numbers, *, strict: bool = True) -> list[Column]:
+    """Columns of cell voltages, with millivolts told from volts by size where the heading does not say."""
+    readings = [volts for column in cells[:4] for volts in first_voltages(column, numbers)]
+    if not readings:
+        return list(cells)
+    low, high, name = min(readings), max(readings), quoted(cells[0].heading.text)
+    if cells[0].unit is None and 1000 <= sorted(readings)[len(readings) // 2] <= 1000 * _HIGHEST_CELL_V:
+        return [replace(column, unit=column.unit or MILLI) for column in cells]
+    if low > _HIGHEST_CELL_V or (high < _HIGHEST_CELL_V / 1000 and cells[0].unit is MILLI):
+        cause = f"column {name} starts at {readings[0]:g} V, which is no cell's voltage"
+        remedy = (
+            "each cell needs a column of its own" if _HIGHEST_CELL_V < low < 1000 else "check the unit in its heading"
+        )
+        if strict:
+            raise grid.error(f"{cause}; {remedy}")
+        grid.note("cell voltage", cause)
+    return list(cells)
+
+
+def first_voltages(column: Column, numbers: Numbers) -> list[float]:
+    """The first values, without those by which a dead sensor or an instrument says that it has none."""
+    values = (value for value in numbers.first_values(column) if 0 < value < 1e7)
+    return [value for value in values if not f"{value:.4e}".replace(".", "").startswith(_NO_VALUE_CODES)]

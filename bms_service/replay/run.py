@@ -1,0 +1,98 @@
+"""One pass of a log through the pipeline."""
+
+import math
+from collections import Counter
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+from bms_service.logs.reader import Log, Row
+from bms_service.pipeline import Pipeline
+from bms_service.settings import PackSettings
+from bms_service.snapshot import Snapshot
+
+Sink = Callable[[Row, Sequence[Snapshot]], None]
+"""Takes a row of the log, and the snapshot that each estimator gave for it; the main one is first."""
+
+
+class Score:
+    """How far an estimate is from the log's reference SOC, over the samples that have both."""
+
+    def __init__(self) -> None:
+        self.samples = 0
+        self.max_error = 0.0
+        self._squares = 0.0
+        self._inside = 0
+
+    def add(self, snapshot: Snapshot, soc_ref: float) -> None:
+        """Count one sample."""
+        if snapshot.soc is None or snapshot.soc_low is None or snapshot.soc_high is None or not -1 < soc_ref < 2:
+            return
+        error = abs(snapshot.soc - soc_ref)
+        self.samples += 1
+        self.max_error = max(self.max_error, error)
+        self._squares += error * error
+        self._inside += snapshot.soc_low <= min(max(soc_ref, 0.0), 1.0) <= snapshot.soc_high
+
+    @property
+    def rmse(self) -> float:
+        """The root of the mean squared error."""
+        return math.sqrt(self._squares / self.samples)
+
+    @property
+    def coverage(self) -> float:
+        """The share of samples whose interval holds the reference."""
+        return self._inside / self.samples
+
+
+@dataclass(frozen=True)
+class Estimate:
+    """Where one estimator ended up."""
+
+    estimator: str
+    last: Snapshot
+    score: Score | None
+    """None without a reference."""
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """A finished replay."""
+
+    samples: int
+    duration_s: float
+    capacity_ah: float
+    estimates: list[Estimate]
+    """The main one is first."""
+    raised: Counter[tuple[str, int | None]]
+    """How often each alarm was raised for each cell."""
+
+
+class Replay:
+    """A pipeline for each estimator. Building it checks the settings and loads the profile."""
+
+    def __init__(self, settings: Sequence[PackSettings]) -> None:
+        self.estimators = [each.estimator for each in settings]
+        self._pipelines = [Pipeline(each) for each in settings]
+
+    def run(self, log: Log, sinks: Sequence[Sink]) -> Outcome:
+        """Feed every row to the pipelines, and their results to the sinks."""
+        scores = [Score() for _ in self._pipelines]
+        raised: Counter[tuple[str, int | None]] = Counter()
+        samples, duration_s, last_s = 0, 0.0, math.inf
+        snapshots: list[Snapshot] = []
+        for row in log:
+            sample, soc_ref = row
+            snapshots = [pipeline.step(sample) for pipeline in self._pipelines]
+            samples, duration_s, last_s = samples + 1, duration_s + max(sample.time_s - last_s, 0.0), sample.time_s
+            if soc_ref is not None:
+                for score, snapshot in zip(scores, snapshots, strict=True):
+                    score.add(snapshot, soc_ref)
+            if events := snapshots[0].events:
+                raised.update((event.alarm, event.cell) for event in events if event.state == "raised")
+            for sink in sinks:
+                sink(row, snapshots)
+        estimates = [
+            Estimate(name, snapshot, score if score.samples else None)
+            for name, snapshot, score in zip(self.estimators, snapshots, scores, strict=True)
+        ]
+        return Outcome(samples, duration_s, self._pipelines[0].capacity_ah, estimates, raised)

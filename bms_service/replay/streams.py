@@ -1,0 +1,98 @@
+"""The outputs that are written while the log plays: a CSV row for each sample, a JSON line for each alarm change."""
+
+import json
+from collections.abc import Sequence
+from dataclasses import asdict
+from math import nan
+from typing import TextIO
+
+import numpy as np
+
+from bms_service.assess.results import Balance, Health
+from bms_service.logs.reader import Row
+from bms_service.snapshot import Snapshot
+
+_AS_LOGGED, _SOC, _DERIVED = "%.10g", "%.6f", "%.6g"
+_PACK_COLUMNS = {
+    "time_s": "%.16g",
+    "current_a": _AS_LOGGED,
+    "soc": _SOC,
+    "soc_low": _SOC,
+    "soc_high": _SOC,
+    "current_offset_a": _DERIVED,
+    "voltage_v": _DERIVED,
+    "power_w": _DERIVED,
+    "temperature_c": _DERIVED,
+    "bms_soc": _DERIVED,
+    "soc_ref": _DERIVED,
+    "remaining_ah": _DERIVED,
+    "remaining_wh": _DERIVED,
+    "energy_in_wh": "%.8g",
+    "energy_out_wh": "%.8g",
+    "time_to_empty_s": "%.0f",
+    "time_to_full_s": "%.0f",
+    "charge_voltage_limit_v": _DERIVED,
+    "charge_current_limit_a": _DERIVED,
+    "discharge_current_limit_a": _DERIVED,
+    "active_alarms": "%d",
+}
+_CELL_COLUMNS = {"v": _AS_LOGGED, "soc": _SOC, "soc_low": _SOC, "soc_high": _SOC}
+_SLOW_CELL_COLUMNS = ("doubted", "balance_ah", "capacity_ah", "resistance_ohm")
+
+
+class CsvRows:
+    """Writes `--out`: numbers only, and an empty field for what is unknown."""
+
+    def __init__(self, file: TextIO, cells: int, estimators: Sequence[str]) -> None:
+        self._file = file
+        compared = [
+            f"{name.replace('-', '_')}_{end}" for name in estimators[1:] for end in ("soc", "soc_low", "soc_high")
+        ]
+        numbers = range(1, cells + 1)
+        formats = _PACK_COLUMNS | dict.fromkeys(compared, _SOC)
+        formats |= {f"cell_{cell}_{name}": form for name, form in _CELL_COLUMNS.items() for cell in numbers}
+        slow = [f"cell_{cell}_{name}" for name in _SLOW_CELL_COLUMNS for cell in numbers]
+        file.write(",".join([*formats, *slow]) + "\n")
+        self._format = ",".join(formats.values())
+        self._slow_format = f",{_DERIVED}" * len(slow) + "\n"
+        self._slow_text = ""
+        self._slow_of: tuple[bytes, Balance | None, Health | None] = (b"", None, None)
+
+    def __call__(self, row: Row, snapshots: Sequence[Snapshot]) -> None:
+        snapshot, sample = snapshots[0], row.sample
+        totals, limits = snapshot.assessment.totals, snapshot.assessment.limits
+        values = [
+            *(sample.time_s, sample.current_a, snapshot.soc, snapshot.soc_low, snapshot.soc_high),
+            *(snapshot.current_offset_a, snapshot.voltage_v, snapshot.power_w, snapshot.temperature_c),
+            *(sample.bms_soc, row.soc_ref, totals.remaining_ah, totals.remaining_wh),
+            *(totals.energy_in_wh, totals.energy_out_wh, totals.time_to_empty_s, totals.time_to_full_s),
+            *((limits.charge_voltage_v, limits.charge_current_a, limits.discharge_current_a) if limits else [nan] * 3),
+            len(snapshot.alarms),
+        ]
+        for other in snapshots[1:]:
+            values += (other.soc, other.soc_low, other.soc_high)
+        numbers = [nan if value is None else value for value in values]
+        for cells in (sample.cell_v, snapshot.cell_soc, snapshot.cell_soc_low, snapshot.cell_soc_high):
+            numbers += cells.tolist()
+        self._file.write((self._format % tuple(numbers)).replace("nan", "") + self._slow_part(snapshot))
+
+    def _slow_part(self, snapshot: Snapshot) -> str:
+        """These columns seldom change, and formatting numbers is most of the cost of a row."""
+        doubted, balance, health = snapshot.cell_doubted, snapshot.assessment.balance, snapshot.assessment.health
+        last_doubted, last_balance, last_health = self._slow_of
+        if balance is not last_balance or health is not last_health or doubted.tobytes() != last_doubted:
+            numbers = np.concatenate((doubted, balance.balance_ah, health.capacity_ah, health.resistance_ohm))
+            self._slow_text = (self._slow_format % tuple(numbers.tolist())).replace("nan", "")
+            self._slow_of = (doubted.tobytes(), balance, health)
+        return self._slow_text
+
+
+class EventLines:
+    """Writes `--events`."""
+
+    def __init__(self, file: TextIO) -> None:
+        self._file = file
+
+    def __call__(self, row: Row, snapshots: Sequence[Snapshot]) -> None:
+        for event in snapshots[0].events:
+            self._file.write(json.dumps(asdict(event)) + "\n")
