@@ -136,7 +136,7 @@ class _Bus:
         self.quiet_until_s = 0.0
         self._wire: _Wire | None = None
 
-    async def open(self, settings: PortSettings) -> _Wire:
+    async def _open(self, settings: PortSettings) -> _Wire:
         if self._wire and (self._wire.lost.is_set() or self._wire.line != _line(settings)):
             await self.close()
         if self._wire is None:
@@ -146,6 +146,17 @@ class _Bus:
             except Exception as error:  # pyserial lets termios and value errors through
                 raise open_failure(settings.place, error) from error
         return self._wire
+
+    async def wait_for_silence(self, settings: PortSettings) -> _Wire:
+        """Let the pause pass, and also a device that is still talking, for as long as a reply may take."""
+        give_up_s = time.monotonic() + settings.timeout_s
+        while True:
+            (await self._open(settings)).heard.clear()
+            await asyncio.sleep(self.quiet_until_s - time.monotonic())
+            wire = await self._open(settings)
+            if not wire.heard or time.monotonic() > give_up_s:
+                return wire
+            self.quiet_until_s = time.monotonic() + settings.pause_s
 
     async def close(self) -> None:
         if wire := self._wire:
@@ -180,8 +191,7 @@ class Port:
         """
         bus = self._bus
         async with bus.turn:
-            await asyncio.sleep(bus.quiet_until_s - time.monotonic())
-            wire = await bus.open(self.settings)
+            wire = await bus.wait_for_silence(self.settings)
             wire.heard.clear()
             try:
                 wire.write(request)

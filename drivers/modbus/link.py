@@ -90,14 +90,15 @@ class Link:
 
     async def read_registers(self, address: int, count: int, table: RegisterTable = "holding") -> list[int]:
         """Read with function 3 or 4. Exactly `count` registers come back."""
-        await self._flush_late_replies(_read_request(address, count, table))
-        return (await self._ask(_read_request(address, count, table))).registers
+        request = _read_request(address, count, table)
+        await self._flush_late_replies(request)
+        return list((await self._ask(request)).registers)
 
     async def read_coils(self, address: int, count: int = 1) -> list[bool]:
         """Read with function 1."""
         request = bit_message.ReadCoilsRequest(address=address, count=count)
         await self._flush_late_replies(request)
-        return (await self._ask(request)).bits[:count]
+        return list((await self._ask(request)).bits[:count])
 
     async def write_register(self, address: int, value: int) -> None:
         """Write with function 6."""

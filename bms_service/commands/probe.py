@@ -1,0 +1,127 @@
+"""`bms-service probe`: connects to each pack's source once, and prints its readings or why there are none."""
+
+import argparse
+import asyncio
+import math
+import sys
+from collections.abc import Iterator, Sequence
+from contextlib import aclosing, suppress
+from pathlib import Path
+
+import numpy as np
+
+from bms_service.daemon.plan import PackPlan, load_plan
+from bms_service.errors import InputError, SourceError
+from bms_service.sample import Sample
+
+_ENOUGH_SAMPLES = 3  # a driver may need a few to notice that the current's sign is wrong
+_SETTLE_S = 6.0
+"""How long after the first sample to wait for readings that come less often."""
+_CELLS_IN_A_ROW = 8
+_COARSE_STEP_V = 0.01
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    """Declare the flags."""
+    parser.add_argument("--config", type=Path, required=True, metavar="FILE", help="the configuration to try")
+    parser.add_argument("--pack", metavar="NAME", help="try only this pack")
+    parser.add_argument("--timeout-s", type=float, default=40, metavar="X", help="how long to wait for a reading (40)")
+
+
+def run(arguments: argparse.Namespace) -> int:
+    """Returns 0 if every pack gave its current and all its cells, else 1."""
+    if not 0 < arguments.timeout_s < math.inf:
+        raise InputError("--timeout-s must be above 0")
+    packs = load_plan(arguments.config).packs
+    chosen = [pack for pack in packs if arguments.pack in (None, pack.config.name)]
+    if not chosen:
+        names = ", ".join(pack.config.name for pack in packs) or "none"
+        raise InputError(f"{arguments.config}: there is no such pack to probe; its packs: {names}")
+    results = [asyncio.run(_probe(pack, arguments.timeout_s)) for pack in chosen]
+    return 0 if all(results) else 1
+
+
+async def _probe(pack: PackPlan, timeout_s: float) -> bool:
+    try:
+        sample = await _best_sample(pack, timeout_s)
+    except (SourceError, OSError) as error:
+        print(f"bms-service: {pack.config.name}: {error}", file=sys.stderr)
+        return False
+    print(f"{pack.config.name} ({pack.driver_name})")
+    for label, text in [*_readings(sample), *(("Note", note) for note in _notes(sample, pack.driver.dropped))]:
+        print(f"  {label:14}{text}")
+    sys.stdout.flush()
+    if gaps := "; ".join(_gaps(sample)):
+        print(f"bms-service: {pack.config.name}: {gaps}", file=sys.stderr)
+    return not gaps
+
+
+async def _best_sample(pack: PackPlan, timeout_s: float) -> Sample:
+    """The newest of the samples with the fewest readings missing."""
+    best, count = None, 0
+    with suppress(TimeoutError):
+        async with aclosing(pack.driver.samples()) as samples, asyncio.timeout(timeout_s) as deadline:
+            async for sample in samples:
+                if sample.cell_v.size != pack.config.cells:
+                    raise SourceError(f"it gives {sample.cell_v.size} cell voltages, but cells is {pack.config.cells}")
+                if not count:
+                    deadline.reschedule(asyncio.get_running_loop().time() + _SETTLE_S)
+                if best is None or _missing(sample) <= _missing(best):
+                    best = sample
+                if (count := count + 1) >= _ENOUGH_SAMPLES and not _missing(best):
+                    break
+                await asyncio.sleep(0)
+    if best is None:
+        raise SourceError(f"the source gave no reading in {timeout_s:g} s")
+    return best
+
+
+def _missing(sample: Sample) -> int:
+    return int(np.isnan(sample.cell_v).sum()) + (sample.current_a is None)
+
+
+def _readings(sample: Sample) -> Iterator[tuple[str, str]]:
+    if (amps := sample.current_a) is not None:
+        yield "Current", f"{abs(amps):g} A" + (", discharging" if amps > 0 else ", charging" if amps < 0 else "")
+    if sample.pack_v is not None:
+        yield "Pack voltage", f"{sample.pack_v:g} V"
+    for first in range(0, sample.cell_v.size, _CELLS_IN_A_ROW):
+        row = sample.cell_v[first : first + _CELLS_IN_A_ROW]
+        label = f"Cells {first + 1}-{first + row.size}" if row.size > 1 else f"Cell {first + 1}"
+        yield label, " ".join("  -  " if math.isnan(volts) else f"{volts:.3f}" for volts in row) + " V"
+    if sample.temperatures_c:
+        yield "Temperatures", " ".join(f"{celsius:.1f}" for celsius in sample.temperatures_c) + " C"
+    if sample.bms_soc is not None:
+        yield "BMS's SOC", f"{100 * sample.bms_soc:.4g} %"
+    balancer = sample.balancing if sample.balance_a is None else sample.balance_a
+    if balancer is not None:
+        yield "Balancing", _cells(np.flatnonzero(balancer).tolist()) if balancer.any() else "no cell"
+
+
+def _notes(sample: Sample, dropped: int) -> Iterator[str]:
+    total_v = float(sample.cell_v.sum())
+    allowed_v = 0.02 * total_v + sample.cell_v.size * sample.voltage_step_v
+    if sample.pack_v is not None and abs(total_v - sample.pack_v) > allowed_v:
+        yield f"The cells add up to {total_v:.2f} V. Check the cell count, the protocol and the contactor."
+    if sample.voltage_step_v >= _COARSE_STEP_V:
+        yield f"Cell voltages come in steps of {1000 * sample.voltage_step_v:g} mV, so SOC will be less certain."
+    if dropped:
+        yield f"Frames or replies dropped: {dropped}. Check the wiring and the termination."
+
+
+def _gaps(sample: Sample) -> Iterator[str]:
+    missing: list[int] = np.flatnonzero(np.isnan(sample.cell_v)).tolist()
+    if missing:
+        is_the_tail = missing[0] > 0 and missing[0] + len(missing) == sample.cell_v.size
+        remedy = f"if the pack has {missing[0]} cells, set cells = {missing[0]}" if is_the_tail else ""
+        yield f"no voltage for {_cells(missing)} ({remedy or 'check the sense wires and the source table'})"
+    if sample.current_a is None:
+        yield "no current (SOC needs one; the combine driver can take it from a shunt)"
+
+
+def _cells(indexes: Sequence[int]) -> str:
+    """Such as "cells 1, 5-8", from indexes that count from 0."""
+    starts = [index + 1 for index in indexes if index - 1 not in indexes]
+    ends = [index + 1 for index in indexes if index + 1 not in indexes]
+    runs = (f"{start}-{end}" if end > start else str(start) for start, end in zip(starts, ends, strict=True))
+    return f"cell{'s' * (len(indexes) > 1)} {', '.join(runs)}"

@@ -1,0 +1,124 @@
+"""The `can` driver: samples the newest value of each signal, from a bus or from a log."""
+
+import asyncio
+import math
+import time
+from collections.abc import AsyncGenerator, Mapping
+from itertools import islice
+
+import can
+
+from bms_service.arrays import State
+from bms_service.driver import Device, InputError, PackInfo, Sample, SourceError
+
+from ..latest import Latest
+from ..polling import PollingDriver
+from ..report import Report, ReportError, Sampler
+from .bus import Tap
+from .decoder import Decoder
+from .layout import Layout
+from .logfile import check_log, read_frames, reports
+from .settings import MAX_FRAME_ID, CanSettings, Request, built_in_devices
+
+_REQUEST_PAUSE_S = 0.05
+_REPORTS_AT_ONCE = 8
+_BUS_EXAMPLE = """\
+interface = "socketcan"  # or "slcan" with channel = "/dev/ttyACM0", or any other of python-can
+channel = "can0"
+"""
+_INVERT_EXAMPLE = "# invert_current = true  # if `probe` shows charging while the pack discharges\n"
+_DBC_EXAMPLE = """\
+bitrate = 500000
+dbc = "pack.dbc"
+cell_signals = "Cell_*"  # a pattern, or a list of "Signal" or "Message.Signal" from the negative terminal
+current_signal = "Pack.Current"
+# temperature_signals = "Temperature_*"
+"""
+
+
+class CanDriver(PollingDriver[CanSettings]):
+    """A BMS on a CAN bus or in a CAN log, described by a DBC file."""
+
+    Settings = CanSettings
+    link: Tap
+
+    def __init__(self, settings: CanSettings, pack: PackInfo) -> None:
+        super().__init__(settings, pack)
+        if settings.log:
+            check_log(settings.log)
+        elif settings.interface not in can.VALID_INTERFACES:
+            known = ", ".join(sorted(can.VALID_INTERFACES))
+            raise InputError(f"interface: python-can has no {settings.interface!r}; choose from {known}")
+        self._layout = Layout(settings, pack.cells)
+        self._decoder = Decoder(self._layout.frames, Latest(settings.max_age_s), self.count_drop)
+        self._requests = [_request_frame(request, settings.id_offset) for request in settings.requests]
+        self._reported_s = -math.inf
+        self.link = Tap(settings, self._decoder)
+        self.sampler = Sampler(pack, settings.invert_current, self._layout.voltage_step_v)
+
+    def samples(self) -> AsyncGenerator[Sample, None]:
+        return self._play() if self.settings.log else super().samples()
+
+    async def poll(self) -> Report | None:
+        self.link.check()
+        for frame in self._requests:
+            await self.link.send(frame)
+            await asyncio.sleep(_REQUEST_PAUSE_S)
+        latest, now_s = self._decoder.latest, time.monotonic()
+        quiet_since_s = max(self._reported_s, self.link.opened_s)
+        if latest.updated_s > self._reported_s:
+            self._reported_s = now_s
+            self._decoder.forget_traffic()
+            return latest.report(now_s)
+        if now_s - quiet_since_s > 2 * self.settings.max_age_s:
+            error = SourceError(f"{self.link.place}: {self._decoder.why_nothing()}")
+            self.link.give_up_if_silent(quiet_since_s, error)
+            self._decoder.forget_traffic()
+            raise error
+        return None
+
+    async def _play(self) -> AsyncGenerator[Sample, None]:
+        """Play the log from where it was left. `_reported_s` is on the log's clock here."""
+        assert self.settings.log
+        decoder = Decoder(self._layout.frames, Latest(self.settings.max_age_s), self.count_drop)
+        resume_s = self._reported_s
+        everything = reports(read_frames(self.settings.log), decoder, self.settings.interval_s)
+        start_s, refusal = None, None
+        while batch := await asyncio.to_thread(lambda: list(islice(everything, _REPORTS_AT_ONCE))):
+            for time_s, report in (entry for entry in batch if entry[0] > resume_s):
+                start_s = start_s or time.monotonic() - time_s / self.settings.speed
+                await asyncio.sleep(start_s + time_s / self.settings.speed - time.monotonic())
+                try:
+                    sample = self.sampler.sample(time_s, report)
+                except ReportError as error:
+                    self.count_drop()
+                    refusal = error
+                    continue
+                self._reported_s = time_s
+                yield sample
+        if self._reported_s == -math.inf:
+            raise refusal or SourceError(f"{self.settings.log}: {decoder.why_nothing()}")
+
+    def dump(self) -> State:
+        is_playing = self.settings.log and self._reported_s > -math.inf
+        return {"log": str(self.settings.log), "time_s": self._reported_s} if is_playing else {}
+
+    def load(self, state: State) -> None:
+        if state.get("log") == str(self.settings.log):
+            self._reported_s = float(state["time_s"])
+
+    @classmethod
+    def devices(cls) -> Mapping[str, Device]:
+        devices = {
+            name: Device(device["description"], f'device = "{name}"\n{_BUS_EXAMPLE}{device["hint"]}{_INVERT_EXAMPLE}')
+            for name, device in built_in_devices().items()
+        }
+        return devices | {"dbc": Device("Any BMS that has a DBC file", _BUS_EXAMPLE + _DBC_EXAMPLE + _INVERT_EXAMPLE)}
+
+
+def _request_frame(request: Request, id_offset: int) -> can.Message:
+    identifier = request.id + id_offset * request.offset_factor
+    extended = identifier > 0x7FF if request.extended is None else request.extended
+    if not 0 <= identifier <= (MAX_FRAME_ID if extended else 0x7FF):
+        raise InputError(f"requests: the identifier 0x{identifier:X} is out of range")
+    return can.Message(arbitration_id=identifier, is_extended_id=extended, data=bytes.fromhex(request.data))

@@ -1,0 +1,166 @@
+"""The `combine` driver: cell voltages from one source, and current or temperatures from others."""
+
+import asyncio
+import logging
+import math
+import time
+from collections.abc import AsyncGenerator, Mapping
+from contextlib import aclosing, suppress
+from pathlib import Path
+from typing import Any, Self
+
+from pydantic import Field, PrivateAttr, ValidationInfo, model_validator
+
+from bms_service.arrays import State
+from bms_service.daemon.supervise import pause_s
+from bms_service.driver import Device, Driver, InputError, PackInfo, Sample, SourceError, Table
+from bms_service.plugins import create_driver
+from bms_service.schema import beside_file
+from bms_service.tomlfile import Mistakes, mistakes_in
+
+_CHECK_S = 0.5
+_LATE_S = 2.0
+_logger = logging.getLogger(__name__)
+
+_EXAMPLE = """\
+
+[packs.source.cells]  # any source table: the cell voltages, and whatever else it has
+driver = "modbus"
+device = "jk-pb"
+serial = "/dev/ttyUSB0"
+
+[packs.source.current]  # any source table: its current is used instead of the BMS's
+driver = "mqtt"
+host = "127.0.0.1"
+current_a = { topic = "shunt/current" }
+invert_current = true  # most shunts count charging as positive
+"""
+
+
+class CombineSettings(Table):
+    """A source table for each part."""
+
+    cells: dict[str, Any]
+    current: dict[str, Any] | None = None
+    temperatures: dict[str, Any] | None = None
+    max_age_s: float = Field(5.0, gt=0)
+    """How long a part's last sample stands in for the present."""
+    _folder: Path = PrivateAttr()
+
+    @model_validator(mode="after")
+    def _note_folder(self, info: ValidationInfo) -> Self:
+        if self.current is None and self.temperatures is None:
+            raise ValueError("give a current or a temperatures table along with cells")
+        self._folder = beside_file(Path(), info)
+        return self
+
+
+class _Part:
+    """One of the sources. It is started again when it fails, while the others go on."""
+
+    def __init__(self, name: str, table: Mapping[str, Any], pack: PackInfo, settings: CombineSettings) -> None:
+        try:
+            self.driver = create_driver(table, pack, folder=settings._folder)
+        except InputError as error:
+            raise Mistakes(f"{name}: {line}" for line in mistakes_in(error)) from None
+        self.name = name
+        self.problem: str | None = None
+        self._max_age_s = settings.max_age_s
+        self._sample: Sample | None = None
+        self.heard_s = -math.inf
+
+    def fresh(self, now_s: float) -> Sample | None:
+        return self._sample if now_s - self.heard_s <= self._max_age_s else None
+
+    async def run(self, news: asyncio.Event) -> None:
+        self.problem, failures = None, 0
+        while True:
+            try:
+                async with aclosing(self.driver.samples()) as samples:
+                    async for sample in samples:
+                        self._sample, self.heard_s, self.problem, failures = sample, time.monotonic(), None, 0
+                        news.set()
+                        await asyncio.sleep(0)
+            except (SourceError, OSError) as error:
+                if str(error) != self.problem:
+                    _logger.warning("%s: the source of the %s: %s", self.driver.pack.name, self.name, error)
+                self._sample, self.problem, failures = None, str(error), failures + 1
+                await asyncio.sleep(pause_s(failures))
+            else:
+                return
+
+
+class CombineDriver(Driver[CombineSettings]):
+    """Cell voltages from one source, and current or temperatures from others, such as a BMS and a shunt."""
+
+    Settings = CombineSettings
+
+    def __init__(self, settings: CombineSettings, pack: PackInfo) -> None:
+        super().__init__(settings, pack)
+        tables = {"cells": settings.cells, "current": settings.current, "temperatures": settings.temperatures}
+        self._parts = {name: _Part(name, table, pack, settings) for name, table in tables.items() if table is not None}
+
+    async def samples(self) -> AsyncGenerator[Sample, None]:
+        news = asyncio.Event()
+        tasks = [asyncio.create_task(part.run(news)) for part in self._parts.values()]
+        sampled_s = time.monotonic()
+        try:
+            while self._goes_on(tasks):
+                with suppress(TimeoutError):
+                    async with asyncio.timeout(_CHECK_S):
+                        await news.wait()
+                news.clear()
+                self.dropped = sum(part.driver.dropped for part in self._parts.values())
+                now_s = time.monotonic()
+                if self._is_due(sampled_s, now_s):
+                    sampled_s = now_s
+                    yield self._merge(now_s)
+        finally:
+            for task in tasks:
+                task.cancel()
+            await asyncio.gather(*tasks, return_exceptions=True)
+
+    def _goes_on(self, tasks: list[asyncio.Task[None]]) -> bool:
+        for task in filter(asyncio.Task.done, tasks):
+            task.result()
+        parts = [self._parts["cells"], self._source_of("current")]
+        if all(part.problem for part in parts):
+            raise SourceError("; ".join(dict.fromkeys(f"{part.name}: {part.problem}" for part in parts)))
+        return not all(task.done() for task in tasks)
+
+    def _source_of(self, name: str) -> _Part:
+        return self._parts.get(name, self._parts["cells"])
+
+    def _is_due(self, sampled_s: float, now_s: float) -> bool:
+        """Each sample of the cells makes one. While they are late the current does, so the count goes on."""
+        cells = self._parts["cells"]
+        is_late = now_s - cells.heard_s > min(_LATE_S, self.settings.max_age_s)
+        return cells.heard_s > sampled_s or (is_late and self._source_of("current").heard_s > sampled_s)
+
+    def _merge(self, now_s: float) -> Sample:
+        blank = Sample.blank(now_s, self.pack.cells)
+        cells, current, probes = (
+            self._source_of(n).fresh(now_s) or blank for n in ("cells", "current", "temperatures")
+        )
+        return Sample(
+            now_s,
+            current.current_a,
+            cells.cell_v,
+            temperatures_c=probes.temperatures_c,
+            pack_v=current.pack_v if cells.pack_v is None else cells.pack_v,
+            bms_soc=cells.bms_soc,
+            balancing=cells.balancing,
+            balance_a=cells.balance_a,
+            voltage_step_v=cells.voltage_step_v,
+        )
+
+    def dump(self) -> State:
+        return {name: state for name, part in self._parts.items() if (state := part.driver.dump())}
+
+    def load(self, state: State) -> None:
+        for name in state.keys() & self._parts.keys():
+            self._parts[name].driver.load(state[name])
+
+    @classmethod
+    def devices(cls) -> Mapping[str, Device]:
+        return {"bms-and-shunt": Device("Cell voltages from a BMS, and current from a better shunt", _EXAMPLE)}

@@ -1,0 +1,189 @@
+"""The register map: a versioned file that says where a BMS keeps each reading."""
+
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Annotated, Literal, Self
+
+from pydantic import BeforeValidator, Field, model_validator
+
+from bms_service.driver import Table
+from bms_service.settings import MAX_CELLS
+from bms_service.tomlfile import load_toml
+
+from .register import Register
+
+FORMAT_VERSION = 1
+MAX_READ_REGISTERS = 125
+_MAX_READ_COILS = 2000
+_FOLDER = Path(__file__).with_name("maps")
+
+AnyTable = Literal["holding", "input", "coil"]
+
+
+class Bits(Table):
+    """Flags, one after another from the lowest bit of a register upward, or in coils."""
+
+    address: int = Field(ge=0, le=0xFFFF)
+    table: AnyTable = "holding"
+    type: Literal["u8", "u16"] = "u16"
+    first_bit: int = Field(0, ge=0, le=15)
+    count: int = Field(16, ge=1, le=MAX_CELLS)
+
+    @property
+    def size(self) -> int:
+        """The length in bytes of one number that holds flags."""
+        return 1 if self.type == "u8" else 2
+
+
+class Number(Register):
+    """One reading."""
+
+    byte: Literal["high", "low"] = "low"
+    """Where in its register an 8-bit number stands, or a run of them starts."""
+
+
+class Run(Number):
+    """Readings of one kind, one after another."""
+
+    count: int = Field(1, ge=1, le=MAX_CELLS)
+    valid: Bits | None = None
+    """A flag for each, which is 1 when it has a reading."""
+
+
+Runs = Annotated[tuple[Run, ...], BeforeValidator(lambda given: [given] if isinstance(given, dict) else given)]
+
+
+class Readings(Table):
+    """Where each reading is. The names are those of `Report`, and the two capacities stand in for `bms_soc`."""
+
+    cell_v: Runs = ()
+    current_a: Number | None = None
+    temperatures_c: Runs = ()
+    pack_v: Number | None = None
+    bms_soc: Number | None = None
+    remaining_ah: Number | None = None
+    full_ah: Number | None = None
+    balancing: Bits | None = None
+    cell_count: Number | None = None
+    probe_count: Number | None = None
+    state: Number | None = None
+    balancer_a: Number | None = None
+    balancer_state: Number | None = None
+    highest_cell: Number | None = None
+    lowest_cell: Number | None = None
+
+    @model_validator(mode="after")
+    def _has_a_reading(self) -> Self:
+        if not self.cell_v and not self.current_a and not self.temperatures_c:
+            raise ValueError("give cell_v and current_a, or at least one of them or temperatures_c")
+        return self
+
+    def places(self) -> Iterator[tuple[str, Number | Bits]]:
+        """Everything that has an address, with its key."""
+        for key, value in self:
+            for place in value if isinstance(value, tuple) else filter(None, [value]):
+                yield key, place
+                if isinstance(place, Run) and place.valid:
+                    yield key, place.valid.model_copy(update={"count": place.count})
+
+
+class Read(Table):
+    """One request."""
+
+    address: int = Field(ge=0, le=0xFFFF)
+    count: int = Field(ge=1, le=_MAX_READ_COILS)
+    table: AnyTable = "holding"
+    optional: bool = False
+
+    @model_validator(mode="after")
+    def _fits_a_frame(self) -> Self:
+        if self.table != "coil" and self.count > MAX_READ_REGISTERS:
+            raise ValueError(f"one request takes at most {MAX_READ_REGISTERS} registers; split it")
+        return self
+
+
+class LinkDefaults(Table):
+    """The device's factory settings, which a source table overrides."""
+
+    baudrate: int = Field(default=9600, ge=50, le=4_000_000)
+    parity: Literal["none", "even", "odd"] = "none"
+    stop_bits: Literal[1, 2] = 1
+    device_id: int = Field(default=1, ge=0, le=255)
+    pause_s: float = Field(default=0.1, ge=0, le=10)
+
+
+class RegisterMap(Table):
+    """A whole map."""
+
+    format_version: int
+    description: str = ""
+    usual_cells: int = Field(16, ge=1, le=MAX_CELLS)
+    dialect: Literal["standard", "byte-addresses", "jk-status"] = "standard"
+    reply_id_offset: int = Field(0, ge=-255, le=255)
+    link: LinkDefaults = LinkDefaults()
+    reads: tuple[Read, ...] = Field((), max_length=64)
+    readings: Readings
+
+    @model_validator(mode="before")
+    @classmethod
+    def _is_a_known_version(cls, table: object) -> object:
+        """A later format is named as such, instead of being picked apart key by key."""
+        version = table.get("format_version", FORMAT_VERSION) if isinstance(table, dict) else FORMAT_VERSION
+        if str(version).strip() not in (str(FORMAT_VERSION), str(float(FORMAT_VERSION))):
+            raise ValueError(f"format_version: this release reads {FORMAT_VERSION}, not {version}; upgrade bms-service")
+        return table
+
+    @model_validator(mode="after")
+    def _reads_cover_the_readings(self) -> Self:
+        for key, place in self.readings.places():
+            span = self.span(place)
+            if span.stop > self.position(place.table, 0x10000):
+                raise ValueError(f"readings.{key}: runs past the last address, 65535")
+            asked = {at for read in self.reads if read.table == place.table for at in self.span(read)}
+            if self.reads and not asked.issuperset(span):
+                raise ValueError(f"readings.{key}: no entry of reads covers it; widen one, or leave reads out")
+        return self
+
+    def position(self, table: AnyTable, address: int) -> int:
+        """An address as a position in its table, counted in bytes or coils."""
+        return 2 * address if table != "coil" and self.dialect == "standard" else address
+
+    def span(self, place: Number | Bits | Read) -> range:
+        """The positions that a reading or a request takes up."""
+        start = self.position(place.table, place.address)
+        count: int = getattr(place, "count", 1)
+        if isinstance(place, Read):
+            length = count if place.table == "coil" else 2 * count
+        elif isinstance(place, Bits):
+            length = count if place.table == "coil" else -(-(place.first_bit + count) // (8 * place.size)) * place.size
+        else:
+            start += place.size == 1 and place.byte == "low" and self.dialect == "standard"
+            length = count * place.size
+        return range(start, start + length)
+
+    def requests(self) -> list[Read]:
+        """The map's `reads`. Without them: one for each unbroken stretch of registers, since gaps may be refused."""
+        if self.reads:
+            return list(self.reads)
+        reads: list[Read] = []
+        wanted = {(place.table, at) for _, place in self.readings.places() for at in self.span(place)}
+        for table, at in sorted(wanted):
+            address = at if table == "coil" else (at - at % 2) // self.position(table, 1)
+            last = reads[-1] if reads and reads[-1].table == table else None
+            if last and at in self.span(last):
+                continue
+            if last and self.position(table, address) == self.span(last).stop and last.count < MAX_READ_REGISTERS:
+                reads[-1] = last.model_copy(update={"count": last.count + 1})
+            else:
+                reads.append(Read(address=address, count=1, table=table))
+        return reads
+
+
+def built_in_maps() -> list[str]:
+    """The names of the ready-made maps."""
+    return sorted(path.stem for path in _FOLDER.glob("*.toml"))
+
+
+def load_map(device: str) -> RegisterMap:
+    """Read a ready-made map by its name, or a user's by its path."""
+    return load_toml(RegisterMap, _FOLDER / f"{device}.toml" if device in built_in_maps() else Path(device))

@@ -1,0 +1,5 @@
+"""Readings that another program already publishes over MQTT."""
+
+from .driver import MqttDriver
+
+__all__ = ["MqttDriver"]

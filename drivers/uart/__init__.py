@@ -1,0 +1,5 @@
+"""BMSs with a serial protocol of their own."""
+
+from .driver import SerialDriver
+
+__all__ = ["SerialDriver"]
