@@ -1,0 +1,1 @@
+"""Runs cell tests on an electronic load and a power supply."""
