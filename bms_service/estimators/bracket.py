@@ -25,7 +25,7 @@ _DROP_DOUBT = {False: 0.5, True: 2.0}
 _COLD_DOUBT_PER_K = 0.04
 _SOC_DOUBT = 0.01
 """No two cells reach the steep ends of the curve at quite the same SOC."""
-_CLOSING_S = 60.0
+_CLOSING_S = 15.0
 _LOAD_MEMORY_S = 300.0
 
 

@@ -47,7 +47,16 @@ class CellLog:
     @cached_property
     def step_ohm(self) -> float:
         """How the voltage answers the larger steps of the current; 0 if there are none."""
-        step_a, step_v = np.diff(self.current_a), np.diff(self.voltage_v)
+        return self._answer_ohm(np.diff(self.current_a))
+
+    @cached_property
+    def release_ohm(self) -> float:
+        """The same for steps to rest alone. No charge moves in them, so they hold even where the OCV is steep."""
+        size_a = np.abs(self.current_a)
+        return self._answer_ohm(np.diff(self.current_a) * (size_a[1:] < 0.05 * size_a[:-1]))
+
+    def _answer_ohm(self, step_a: Floats) -> float:
+        step_v = np.diff(self.voltage_v)
         large = np.abs(step_a) > 0.2 * max(np.abs(step_a).max(), np.abs(self.current_a).max())
         return float(np.median(-step_v[large] / step_a[large])) if large.any() else 0.0
 

@@ -29,15 +29,14 @@ def fit_circuits(windows: Sequence[Window], generic: Circuit) -> list[CircuitTab
 
 def fit_step_circuit(logs: Sequence[CellLog], generic: Circuit) -> CircuitTable | None:
     """R0 from the instant steps alone, with generic pairs in proportion: all that a capacity test tells."""
-    stepped = [log for log in logs if log.step_ohm > 0]
+    stepped = [log for log in logs if log.release_ohm > 0]
     if not stepped:
         return None
     log = max(stepped, key=lambda log: np.abs(log.current_a).max())
     temperature_c = round(float(np.median(log.temperature_c)), 1)
-    fit = _generic_fit(generic, temperature_c)
-    return _table(
-        {SOC_SEGMENTS // 2: Fit(fit.ohms * log.step_ohm / fit.ohms[0], fit.taus_s)}, None, temperature_c, None
-    )
+    typical = _generic_fit(generic, temperature_c)
+    fit = Fit(typical.ohms * log.release_ohm / typical.ohms[0], typical.taus_s)
+    return _table({SOC_SEGMENTS // 2: fit}, None, temperature_c, None)
 
 
 def by_temperature(windows: Sequence[Window]) -> list[list[Window]]:

@@ -1,7 +1,7 @@
 """Cuts logs into short windows, and reduces each to the sums that a least-squares fit of any circuit needs.
 
-As in the regression of the PNGV test manual, a window has its own OCV and its own slope of OCV against charge. So
-neither hysteresis nor a misplaced SOC can pass for resistance.
+As in the regression of the PNGV test manual, a window has its own OCV and its own slope of OCV against charge, here
+one for each direction. So neither hysteresis nor a misplaced SOC can pass for resistance.
 """
 
 import math
@@ -49,7 +49,7 @@ class Window:
     pulsed: bool
     """The current has just that one size, as in a pulse test."""
     interval_s: float
-    """The usual time between samples under load."""
+    """The usual time between samples at a step and just after it."""
     stepped: tuple[bool, bool]
     """Whether the current steps on discharge, and on charge."""
     sums: Floats
@@ -103,12 +103,14 @@ def _reduce(placed: PlacedLog, rows: slice, terms: Floats, ocv_v: Floats, steppe
     # A burst of fast samples must not outweigh the seconds in which the estimators work.
     weight = np.sqrt(dt_s.clip(0.01, 1.0))[:, None]
     columns = np.column_stack((terms, ocv_v - log.voltage_v[rows])) * weight
-    own = np.column_stack((np.ones_like(size_a), log.out_ah[rows] - log.out_ah[rows].mean())) * weight
+    moved = np.diff(placed.soc[rows], prepend=placed.soc[rows.start])
+    own = np.column_stack((np.ones_like(moved), moved.cumsum(), np.abs(moved).cumsum())) * weight
     columns -= own @ np.linalg.lstsq(own, columns, rcond=None)[0]
     few = (columns[:, :TERMS] + columns[:, TERMS:-1])[:, ::7]
     miss_v = columns[:, -1] - few @ np.linalg.lstsq(few, columns[:, -1], rcond=None)[0]
     samples = float((weight**2).sum())
     variance = (miss_v @ miss_v + _LEAST_ERROR**2 * columns[:, -1] @ columns[:, -1]) / samples + _LEAST_ERROR_V**2
+    steps_a = np.abs(np.diff(log.current_a[rows]))
     telling = size_a**2 * weight[:, 0] ** 2
     usual_a = float(np.average(size_a, weights=telling))
     return Window(
@@ -116,7 +118,7 @@ def _reduce(placed: PlacedLog, rows: slice, terms: Floats, ocv_v: Floats, steppe
         temperature_c=float(np.average(log.temperature_c[rows], weights=telling)),
         current_a=usual_a,
         pulsed=bool(np.average(np.abs(size_a / usual_a - 1), weights=telling) < _PULSE_SPREAD),
-        interval_s=float(np.median(dt_s[size_a > size_a.max() / 2])),
+        interval_s=float(np.median(np.maximum(dt_s[1:], np.append(dt_s[2:], 0))[steps_a > steps_a.max() / 2])),
         stepped=stepped,
         sums=columns.T @ columns * min(1.0, _INDEPENDENT_SAMPLES / samples) / variance,
     )
