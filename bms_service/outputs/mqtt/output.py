@@ -11,6 +11,7 @@ from aiomqtt import MqttCodeError, MqttError
 from bms_service.outputs.feed import Feed
 from bms_service.outputs.mqtt.broker import Broker
 from bms_service.outputs.mqtt.session import Session
+from bms_service.outputs.mqtt.tasks import until_one_fails
 from bms_service.outputs.settings import MqttSettings
 
 FIRST_RETRY_S = 0.5
@@ -33,9 +34,7 @@ class MqttOutput:
 
     async def run(self) -> None:
         """Publish and reconnect until cancelled, then send each pack's last reading and `offline`."""
-        async with asyncio.TaskGroup() as tasks:
-            for pack in self._feed.packs.values():
-                tasks.create_task(self._stay_connected(Session(self._settings, pack)))
+        await until_one_fails(self._stay_connected(Session(self._settings, pack)) for pack in self._feed.packs.values())
 
     async def _stay_connected(self, session: Session) -> None:
         pack, retry_s = session.pack, FIRST_RETRY_S
@@ -47,16 +46,14 @@ class MqttOutput:
                     connected_s, pack.mqtt_connected = time.monotonic(), True
                     self._journal.connected()
                     await session.run(connection)
-            except* MqttError as failures:
+            except MqttError as error:
                 if time.monotonic() - connected_s >= STEADY_S:
                     retry_s = FIRST_RETRY_S
                     self._journal.end_outage()
                 pack.count_error("mqtt")
-                self._journal.failed(_cause(failures.exceptions[0], was_connected=connected_s < math.inf))
+                self._journal.failed(_cause(error, was_connected=connected_s < math.inf))
             finally:
                 pack.mqtt_connected = False
-            if (task := asyncio.current_task()) and task.cancelling():  # a task group reports a failure in its place
-                raise asyncio.CancelledError
             await asyncio.sleep(retry_s * random.uniform(0.75, 1))
             retry_s = min(2 * retry_s, LONGEST_RETRY_S)
 

@@ -13,6 +13,7 @@ from bms_service.outputs.mqtt.broker import Connection
 from bms_service.outputs.mqtt.commands import CommandGate
 from bms_service.outputs.mqtt.discovery import Discovery
 from bms_service.outputs.mqtt.schedule import Schedule
+from bms_service.outputs.mqtt.tasks import until_one_fails
 from bms_service.outputs.mqtt.topics import OFFLINE, ONLINE, Message, Topics
 from bms_service.outputs.settings import MqttSettings
 
@@ -37,13 +38,11 @@ class Session:
         self.client_id = f"bms-service/{self._topics.base}"
 
     async def run(self, connection: Connection) -> None:
-        """Talk until the connection fails (MqttError, in a group). When cancelled, send the last messages first."""
+        """Talk until the connection fails (MqttError). When cancelled, send the last messages first."""
         self._schedule.start_over()
         self._gate.held = None
         try:
-            async with asyncio.TaskGroup() as tasks:
-                tasks.create_task(self._publish(connection))
-                tasks.create_task(self._listen(connection))
+            await until_one_fails([self._publish(connection), self._listen(connection)])
         except asyncio.CancelledError:
             await self._say_farewell(connection)
             raise

@@ -37,7 +37,7 @@ export function showNotices(pack) {
   const rank = ([event]) => SEVERITIES.indexOf(event.severity);
   const notices = [...byAlarm.values()].sort((a, b) => rank(a) - rank(b)).map(alarmNotice);
   if (!notices.length && pack.live) notices.push(notice("good", "No alarms", "", ""));
-  notices.push(...pack.hints.active.map((hint) => notice("info", hint.title, "Hint", hint.message)));
+  notices.push(...(pack.hints?.active ?? []).map((hint) => notice("info", hint.title, "Hint", hint.message)));
   if (pack.mqtt_connected === false) {
     notices.push(notice("warning", "MQTT is not connected", "", "The service's log says why."));
   }

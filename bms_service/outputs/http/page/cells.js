@@ -10,7 +10,7 @@ const FULL_BAR_SOH = 1.1;
 // Each view gives a legend, and for a cell its label and the low end, value and high end of its bar.
 const VIEWS = {
   soc: () => ({
-    legend: "The lighter part is the 95 % interval.",
+    legend: "The lighter parts are the 95 % interval.",
     of: (cell) => [percent(cell.soc), cell.soc_low, cell.soc, cell.soc_high],
   }),
   voltage: ({ cell_min_v: min, cell_max_v: max }) => {
@@ -23,7 +23,7 @@ const VIEWS = {
     };
   },
   health: () => ({
-    legend: "Capacity over nominal capacity. The lighter part is the 95 % interval.",
+    legend: "Capacity over nominal capacity. The lighter parts are the 95 % interval.",
     of: (cell) => [percent(cell.soh), ...[cell.soh_low, cell.soh, cell.soh_high].map((soh) => soh / FULL_BAR_SOH)],
   }),
 };
@@ -60,7 +60,7 @@ export function showCells(pack) {
 }
 
 function cellButton(number) {
-  const bar = element("span", "bar", ...["sure", "band", "mark"].map((part) => element("i", part)));
+  const bar = element("span", "bar", ...["band", "fill", "sure", "mark"].map((part) => element("i", part)));
   const button = element("button", "cell", element("span", "value"), bar, element("span", "number", number));
   button.addEventListener("click", () => {
     picked = picked === number ? null : number;

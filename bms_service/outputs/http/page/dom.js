@@ -25,7 +25,7 @@ export function setRows(list, rows) {
   setChildren(list, rows.filter(([, value]) => value).map(row));
 }
 
-// Sets a bar from shares of its length: solid up to `low`, lighter up to `high`, and marked at `value`.
+// Sets a bar from shares of its length: a value and the ends of its interval.
 export function setBar(bar, low, value, high) {
   for (const [name, share] of Object.entries({ low, value, high })) {
     bar.style.setProperty(`--${name}`, `${100 * Math.min(1, Math.max(0, share ?? 0))}%`);

@@ -50,8 +50,9 @@ function showPack(pack) {
   if (pack.live) showFreshness("live", "Live", "");
   else if (!state) showFreshness("waiting", "Waiting", `No data from the pack yet.${cause}`);
   else showFreshness("stale", "Stale", `No data for ${duration(pack.age_s)}. These are the last readings.${cause}`);
-  byId("pack").hidden = !state;
-  if (state) for (const show of [showCharge, showNotices, showCells, showBalancing, showTotals]) show(pack);
+  byId("pack").classList.toggle("empty", !state);
+  showNotices(pack);
+  if (state) for (const show of [showCharge, showCells, showBalancing, showTotals]) show(pack);
 }
 
 function showPackList(chosen) {
