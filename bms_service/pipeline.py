@@ -112,7 +112,9 @@ class Pipeline:
 
     def _load(self, state: State) -> None:
         if state["format_version"] != STATE_VERSION:
-            raise InputError(f"the saved state has format {state['format_version']}; this release reads {STATE_VERSION}")
+            raise InputError(
+                f"the saved state has format {state['format_version']}; this release reads {STATE_VERSION}"
+            )
         if state["cells"] != self._pack.cells:
             raise InputError(f"the saved state is for {state['cells']} cells, not {self._pack.cells}")
         self._board.load(state["alarms"])

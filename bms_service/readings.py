@@ -26,3 +26,5 @@ class Readings:
     voltage_step_v: float
     recall_s: Floats | None = None
     """On the sample that uncovers a slow sensor fault: for each cell, how far back it was wrong (else 0)."""
+    probes_c: tuple[float, ...] = ()
+    """The believable probes."""

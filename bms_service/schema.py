@@ -15,7 +15,12 @@ class Table(BaseModel):
 def beside_file(path: Path, info: ValidationInfo) -> Path:
     """Take a relative path from the folder of the file being validated (the context's `folder`)."""
     folder: Path = (info.context or {}).get("folder", Path())
-    return folder / path.expanduser()
+    if "\0" in str(path):
+        raise ValueError("a path cannot hold a NUL character")
+    try:
+        return folder / path.expanduser()
+    except RuntimeError as error:
+        raise ValueError(f"there is no home folder {path.parts[0]}") from error
 
 
 ConfigPath = Annotated[Path, AfterValidator(beside_file)]

@@ -1,0 +1,90 @@
+"""The hypotheses that stand ready to replace the leading one.
+
+On the plateau one Gaussian locks onto a wrong SOC and stays sure of it, and a fixed bank loses its hypotheses one
+by one. Here the leader holds the first place, and every other place belongs to a challenger that doubts one thing
+about it. A challenger that has lost, or has come to agree with the leader, is cloned from it anew at the odds of
+that doubt. So there is always a hypothesis near the truth, after a year as on the first day.
+"""
+
+import numpy as np
+
+from bms_service.arrays import Flags, Floats
+from bms_service.estimators.bank.mixture import DEAD, Mixture
+from bms_service.estimators.bank.model import BIAS, GAIN, LEVEL, OFFSET, RELAX, SOC, variances
+from bms_service.estimators.bank.tuning import Tuning
+
+SEEDS = np.array([0.01, 0.07, 0.15, 0.25, 0.36, 0.47, 0.58, 0.69, 0.79, 0.88, 0.96, 1.0])
+"""Where the challengers that doubt the SOC start. Those at the ends are how full and empty are recognised."""
+ELSEWHERE = slice(1, 1 + SEEDS.size)
+POOR_OFFSET, BAD_OFFSET, RESTING, WRONG_CAPACITY, WRONG_BIAS, PLACES = range(ELSEWHERE.stop, ELSEWHERE.stop + 6)
+
+_END_SIGMA = 0.015
+_RESTING_SIGMA_C = 0.003
+_WRONG_CAPACITY_SHARE = 0.2
+_WRONG_BIAS_V = 0.02
+_LOST = 3.0
+"""A challenger has lost once its score is this far below the one it would start with."""
+_YOUNG_H = 20.0
+"""A sensor is far more often wrong from the start than it turns wrong, so after this age doubting it costs more."""
+
+
+class Challengers:
+    """Renews the challengers of a mixture."""
+
+    def __init__(self, tuning: Tuning, prior_sigma: Floats) -> None:
+        self._tuning = t = tuning
+        self._prior_sigma = prior_sigma
+        self._places = np.arange(PLACES)
+        self._doubted = np.full(PLACES, SOC)
+        self._sigma, self._cost = np.zeros((2, prior_sigma.shape[1], PLACES))
+        self._sigma[:, ELSEWHERE] = np.where((SEEDS > SEEDS[0]) & (SEEDS < 1), t.seed_soc, _END_SIGMA)
+        for place, state, sigma, cost in (
+            (POOR_OFFSET, OFFSET, t.poor_offset_c, t.poor_offset_cost),
+            (BAD_OFFSET, OFFSET, t.bad_offset_c, t.bad_offset_cost),
+            (RESTING, OFFSET, _RESTING_SIGMA_C, t.resting_cost),
+            (WRONG_CAPACITY, GAIN, _WRONG_CAPACITY_SHARE, t.wrong_capacity_cost),
+            (WRONG_BIAS, BIAS, _WRONG_BIAS_V, t.wrong_bias_cost),
+        ):
+            self._doubted[place], self._sigma[:, [place]], self._cost[:, [place]] = state, sigma, cost
+
+    def renew(self, mixture: Mixture, cells: Flags, age_s: float, resting_c: float | None) -> None:
+        """Replace the spent challengers of these cells. `resting_c` is a reading that may really be no current."""
+        mixture.lead(cells)
+        self._merge_twins(mixture, cells)
+        cost = np.minimum(self._cost + np.log1p(age_s / 3600 / _YOUNG_H), self._tuning.jump_cost)
+        cost[:, ELSEWHERE] = self._tuning.jump_cost
+        score = mixture.score[:, :1] - cost
+        spent = cells[:, None] & (mixture.score < score - _LOST)
+        spent[:, RESTING] &= resting_c is not None
+        self._seed(mixture, spent, score)
+        mixture.mean[OFFSET, spent[:, RESTING], RESTING] = resting_c or 0.0
+
+    def scatter(self, mixture: Mixture, cells: Flags, sigma: Floats, leader_score: Floats) -> None:
+        """These cells' SOC is in doubt by `sigma`: spread the challengers around the leader's, and drop the rest."""
+        mixture.lead(cells)
+        distance = (SEEDS - mixture.mean[SOC, :, :1]) / np.maximum(sigma, 1e-6)[:, None]
+        score = np.full_like(mixture.score, DEAD)
+        score[:, 0] = leader_score
+        score[:, ELSEWHERE] = -np.minimum(distance**2 / 2, self._tuning.jump_cost)
+        mixture.score[cells] = score[cells]
+        self._seed(mixture, cells[:, None] & (score > DEAD) & (self._places > 0), score)
+
+    def _merge_twins(self, mixture: Mixture, cells: Flags) -> None:
+        """Give the leader the weight of each challenger that now agrees with it."""
+        variance = np.abs(variances(mixture.covariance))
+        near = (mixture.mean - mixture.mean[..., :1]) ** 2 < variance[..., :1] / 4
+        alike = near & (variance < 2 * variance[..., :1])
+        twins = cells[:, None] & near[SOC] & alike[self._doubted, :, self._places].T
+        twins[:, 0] = False
+        mixture.score[:, 0] = np.log(np.exp(mixture.score[:, 0]) + (twins * np.exp(mixture.score)).sum(axis=1))
+        mixture.score[twins] = DEAD
+
+    def _seed(self, mixture: Mixture, chosen: Flags, score: Floats) -> None:
+        mixture.clone_first(chosen)
+        moved = chosen & (self._doubted == SOC)
+        mixture.forget(SOC, moved, np.pad(SEEDS, (1, PLACES - ELSEWHERE.stop)), 0.0)
+        for state in range(LEVEL, RELAX + 1):
+            mixture.forget(state, moved, 0.0, self._prior_sigma[state])
+        variances(mixture.covariance)[self._doubted, :, self._places] += (chosen * self._sigma**2).T
+        np.copyto(mixture.score, score, where=chosen)
+        mixture.normalise()
