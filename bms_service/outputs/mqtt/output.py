@@ -6,10 +6,11 @@ import math
 import random
 import time
 
-from aiomqtt import MqttCodeError, MqttError
+from aiomqtt import MqttError
 
 from bms_service.outputs.feed import Feed
 from bms_service.outputs.mqtt.broker import Broker
+from bms_service.outputs.mqtt.connection import LOST
 from bms_service.outputs.mqtt.session import Session
 from bms_service.outputs.mqtt.tasks import until_one_fails
 from bms_service.outputs.settings import MqttSettings
@@ -42,7 +43,7 @@ class MqttOutput:
         while True:
             connected_s = math.inf
             try:
-                async with self._broker.connect(session.client_id, session.will) as connection:
+                async with self._broker.connect(session.client_id, session.will, session.subscriptions) as connection:
                     connected_s, pack.mqtt_connected = time.monotonic(), True
                     self._journal.connected()
                     await session.run(connection)
@@ -51,16 +52,16 @@ class MqttOutput:
                     retry_s = FIRST_RETRY_S
                     self._journal.end_outage()
                 pack.count_error("mqtt")
-                self._journal.failed(_cause(error, was_connected=connected_s < math.inf))
+                self._journal.failed(_cause(error))
             finally:
                 pack.mqtt_connected = False
             await asyncio.sleep(retry_s * random.uniform(0.75, 1))
             retry_s = min(2 * retry_s, LONGEST_RETRY_S)
 
 
-def _cause(error: Exception, *, was_connected: bool) -> str:
-    if was_connected and (isinstance(error, MqttCodeError) or error.__cause__):
-        return "the connection was lost; if that keeps happening, look for a second daemon with the same pack name"
+def _cause(error: MqttError) -> str:
+    if str(error) in {LOST, "Disconnected during message iteration"}:
+        return f"{LOST}; if that keeps happening, look for a second daemon with the same pack name"
     return str(error)
 
 

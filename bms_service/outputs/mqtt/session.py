@@ -9,8 +9,8 @@ import time
 import aiomqtt
 
 from bms_service.outputs.feed import PackFeed
-from bms_service.outputs.mqtt.broker import Connection
 from bms_service.outputs.mqtt.commands import CommandGate
+from bms_service.outputs.mqtt.connection import Connection
 from bms_service.outputs.mqtt.discovery import Discovery
 from bms_service.outputs.mqtt.schedule import Schedule
 from bms_service.outputs.mqtt.tasks import until_one_fails
@@ -33,6 +33,9 @@ class Session:
         self._gate = CommandGate(pack, time.monotonic, allowed=settings.allow_commands)
         self._discovery = Discovery(settings, pack, self._topics) if settings.home_assistant else None
         self._announce_at_s = math.inf
+        self.subscriptions = [self._topics.set_soc]
+        if self._discovery:
+            self.subscriptions += [self._discovery.birth_topic, self._discovery.topic]
         self.will = Message(self._topics.availability, OFFLINE.encode(), qos=1, retain=True)
         # The same at every start, so that the broker ends a dead connection, and its will, before the new `online`.
         self.client_id = f"bms-service/{self._topics.base}"
@@ -74,10 +77,7 @@ class Session:
                 await connection.close()
 
     async def _listen(self, connection: Connection) -> None:
-        await connection.listen_to(self._topics.set_soc)
         if self._discovery:
-            await connection.listen_to(self._discovery.birth_topic)
-            await connection.listen_to(self._discovery.topic)
             await connection.send(self._discovery.announcement())
         async for message in connection.messages:
             await self._receive(connection, message)

@@ -1,0 +1,123 @@
+"""The files in `deploy/` for Prometheus, Grafana, mosquitto and Compose."""
+
+import json
+import re
+import subprocess
+import urllib.parse
+import urllib.request
+from contextlib import contextmanager
+from pathlib import Path
+
+import pytest
+import yaml
+
+from bms_service.outputs.settings import HttpSettings
+from tests.support.daemon import Daemon, mqtt_table, pack_table, write_config
+from tests.support.servers import Mosquitto, free_port, wait_for
+
+DEPLOY = Path(__file__).parents[2] / "deploy"
+DASHBOARDS = {path.stem: json.loads(path.read_text()) for path in (DEPLOY / "grafana/dashboards").glob("*.json")}
+RULES = yaml.safe_load((DEPLOY / "prometheus/bms-rules.yml").read_text())
+TARGET = HttpSettings().url.removeprefix("http://")
+VARIABLES = {"$instance": ".+", "$pack": "house", "$__rate_interval": "1m"}
+
+
+def read_yaml(name):
+    return yaml.safe_load((DEPLOY / name).read_text())
+
+
+@contextmanager
+def prometheus(folder, target):
+    """Prometheus with the shipped configuration, scraping faster and on another port. Gives a way to query it."""
+    text = (DEPLOY / "prometheus/prometheus.yml").read_text().replace(TARGET, target).replace("15s", "2s")
+    (folder / "prometheus.yml").write_text(text.replace("bms-rules.yml", str(DEPLOY / "prometheus/bms-rules.yml")))
+    address = f"127.0.0.1:{free_port()}"
+    direct = urllib.request.build_opener(urllib.request.ProxyHandler({}))
+
+    def query(expression):
+        for variable, value in VARIABLES.items():
+            expression = expression.replace(variable, value)
+        try:
+            with direct.open(f"http://{address}/api/v1/query?{urllib.parse.urlencode({'query': expression})}") as reply:
+                return [row for row in json.load(reply)["data"]["result"] if row["value"][1] != "NaN"]
+        except OSError as error:
+            assert getattr(error, "code", 503) == 503, expression  # anything else means that the query is wrong
+            return []
+
+    flags = [f"--config.file={folder}/prometheus.yml", f"--storage.tsdb.path={folder}/data"]
+    with subprocess.Popen(
+        ["prometheus", *flags, f"--web.listen-address={address}"], stderr=subprocess.DEVNULL
+    ) as server:
+        try:
+            yield query
+        finally:
+            server.kill()
+
+
+def queries():
+    for dashboard in DASHBOARDS.values():
+        yield from (target["expr"] for panel in dashboard["panels"] for target in panel.get("targets", ()))
+        for variable in dashboard["templating"]["list"]:
+            if match := re.fullmatch(r"label_values\((.+), (\w+)\)", variable["query"]):
+                yield f"count by ({match[2]}) ({match[1]}) unless count({match[1]})"
+    for rule in (rule for group in RULES["groups"] for rule in group["rules"]):
+        yield from re.findall(r"\b(?:bms_\w+|process_\w+|up\b)(?:\{.*?\})?", rule["expr"])
+
+
+def test_every_panel_and_rule_gets_data_from_a_real_prometheus_scraping_the_daemon(tmp_path):
+    rows = (f"{t},20,3.3,3.3,{0 if t > 20 else 3.3},3.3,25,0.6\n" for t in range(3000))
+    header = "time_s,current_a,cell_1_v,cell_2_v,cell_3_v,cell_4_v,temperature_c,bms_soc\n"
+    (tmp_path / "log.csv").write_text("".join([header, *rows]))
+    pack = pack_table(cells=4, source='driver = "replay"\npath = "log.csv"\nspeed = 10')
+    shipped = (DEPLOY / "mosquitto/mosquitto.conf").read_text().splitlines()
+    with (
+        Mosquitto(tmp_path, [line for line in shipped if not line.startswith("listener")]) as broker,
+        Daemon(write_config(tmp_path, mqtt_table(broker.port), pack)) as daemon,
+        prometheus(tmp_path, daemon.url.removeprefix("http://")) as query,
+    ):
+        wait_for(lambda: query('ALERTS{alertname="BmsAlarm", cell="3", severity="warning"}'), "an alert", 120)
+        wait_for(lambda: query("rate(bms_publish_latency_seconds_count[1m]) > 0"), "two scrapes")
+        expressions = set(queries())
+        assert len(expressions) > 60
+        assert [expression for expression in expressions if not query(expression)] == []
+
+
+@pytest.mark.parametrize(
+    "words", ["check config prometheus.yml", "check rules bms-rules.yml", "test rules bms-rules.test.yml"]
+)
+def test_promtool_passes(words):
+    done = subprocess.run(["promtool", *words.split()], cwd=DEPLOY / "prometheus", capture_output=True, text=True)
+    assert done.returncode == 0, done.stdout + done.stderr
+
+
+def test_every_rule_has_a_test_in_which_it_fires():
+    cases = (case for test in read_yaml("prometheus/bms-rules.test.yml")["tests"] for case in test["alert_rule_test"])
+    fired = {case["alertname"] for case in cases if "exp_alerts" in case}
+    assert fired == {rule["alert"] for group in RULES["groups"] for rule in group["rules"]}
+
+
+@pytest.mark.parametrize("name", ["pack", "fleet"])
+def test_a_dashboard_can_be_provisioned(name):
+    dashboard = DASHBOARDS[name]
+    assert dashboard["uid"] == f"bms-{name}"
+    assert not {"id", "__inputs"} & dashboard.keys()
+    assert dashboard["templating"]["list"][0]["name"] == "datasource"
+    squares = []
+    for panel in dashboard["panels"]:
+        x, y, w, h = (panel["gridPos"][key] for key in "xywh")
+        squares += [(column, row) for column in range(x, x + w) for row in range(y, y + h)]
+        if panel["type"] != "row":
+            assert {part["datasource"]["uid"] for part in (panel, *panel["targets"])} == {"${datasource}"}
+    assert len(squares) == len(set(squares))
+
+
+def test_the_compose_services_can_reach_a_daemon_on_loopback_and_each_other():
+    services = read_yaml("compose.yaml")["services"]
+    assert {service["network_mode"] for service in services.values()} == {"host"}
+    assert read_yaml("prometheus/prometheus.yml")["scrape_configs"][0]["static_configs"][0]["targets"] == [TARGET]
+    [source] = read_yaml("grafana/provisioning/datasources/bms-service.yml")["datasources"]
+    assert f"--web.listen-address={source['url'].removeprefix('http://')}" in services["prometheus"]["command"]
+    mounts = dict(volume.split(":")[:2] for service in services.values() for volume in service["volumes"])
+    assert all((DEPLOY / path).exists() for path in mounts if path.startswith("."))
+    [provider] = read_yaml("grafana/provisioning/dashboards/bms-service.yml")["providers"]
+    assert provider["options"]["path"] == mounts["./grafana/dashboards"]

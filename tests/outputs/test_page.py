@@ -1,0 +1,109 @@
+"""The live page, in Chromium."""
+
+import shutil
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from playwright.sync_api import expect, sync_playwright
+
+from bms_service.outputs.http import HttpOutput
+from bms_service.outputs.settings import HttpSettings
+from tests.support.outputs import AWKWARD_NAME, Running, alarm, feed_of, silence, snapshot
+
+QUIET = ["--disable-background-networking", "--disable-component-update", "--disable-sync", "--disable-quic"]
+MARKUP = "<img src=x onerror=alert(1)> Check the wire."
+
+
+@pytest.fixture(scope="module")
+def browser():
+    program = shutil.which("chromium") or shutil.which("chromium-browser")
+    assert program, "chromium is not installed; `make test` installs it"
+    expect.set_options(timeout=60_000)
+    with sync_playwright() as playwright:
+        yield playwright.chromium.launch(executable_path=program, args=QUIET)
+
+
+@pytest.fixture
+def page(browser):
+    """A phone's screen. A script error fails the test."""
+    errors = []
+    page = browser.new_page(viewport={"width": 340, "height": 700})
+    page.set_default_timeout(60_000)
+    page.on("pageerror", lambda error: errors.append(error))
+    yield page
+    page.close()
+    assert not errors
+
+
+@pytest.fixture
+def feed():
+    feed = feed_of(AWKWARD_NAME, "shed", cells=16)
+    faulty = snapshot(cells=16, alarms=(alarm(message=MARKUP), alarm(cell=4)), cell_doubted=np.arange(16) == 2)
+    feed.packs[AWKWARD_NAME].post(faulty)
+    return feed
+
+
+def test_a_phone_shows_it_all_as_text_with_nothing_from_outside(page, serve, feed):
+    url, fetched, complaints = serve(feed).output.url, [], []
+    page.on("request", lambda request: fetched.append(request.url))
+    page.on("console", lambda message: complaints.append(message.text))
+    page.goto(url)
+    expect(page.locator("h1")).to_have_text(AWKWARD_NAME)
+    expect(page.locator("#soc")).to_have_text("60%")
+    expect(page.locator("#interval")).to_contain_text("55 to 65")
+    expect(page.locator("#notices")).to_contain_text(f"Cells 3\N{EN DASH}4 · warning{MARKUP}")
+    expect(page.locator("#balancing")).to_contain_text("Move from cell 2 to 1")
+    expect(page.locator(".cell")).to_have_count(16)
+    expect(page.locator(".cell.doubted .number")).to_have_text("3")
+    expect(page.locator("#chart .interval")).to_have_count(1)
+    fill, bar = (page.locator(part).first.bounding_box()["height"] for part in (".cell .fill", ".cell .bar"))
+    assert fill / bar == pytest.approx(0.6, abs=0.01)
+    assert page.locator("html").evaluate("root => root.scrollWidth") <= 340
+    assert all(address.startswith(url) for address in fetched)
+    assert not complaints
+
+    backgrounds = []
+    for scheme in ("light", "dark"):
+        page.emulate_media(color_scheme=scheme)
+        backgrounds.append(page.locator("body").evaluate("body => getComputedStyle(body).backgroundColor"))
+    assert backgrounds == ["rgb(242, 244, 245)", "rgb(14, 19, 21)"]
+
+
+def test_the_reader_can_pick_a_view_a_cell_a_span_and_a_pack(page, serve, feed):
+    running = serve(feed)
+    page.goto(running.output.url)
+    page.get_by_role("button", name="Voltage", exact=True).click()
+    page.get_by_role("button", name="Cell 2, 3.301").click()
+    expect(page.locator("#cell-detail")).to_contain_text("2.50 Ah, 25 h")
+    page.get_by_role("button", name="24 h").click()
+    expect(page.locator("#chart")).to_contain_text("24 h ago")
+    page.locator("#plot").hover()
+    expect(page.locator("#chart-note")).to_contain_text("60.0 % (55 to 65 %) at 20.0 A")
+
+    page.get_by_role("link", name="shed").click()
+    expect(page.get_by_role("alert")).to_contain_text("No data from the pack yet")
+    expect(page.locator("#charge")).to_be_hidden()
+    bare = snapshot(0.25, cells=16, current_a=None, power_w=None, temperature_c=None, cell_doubted=np.ones(16, bool))
+    running.call(feed.packs["shed"].post, replace(bare, assessment=replace(bare.assessment, limits=None)))
+    expect(page.locator("#flow")).to_have_text("Current unknown")
+    expect(page.locator("#soc")).to_have_text("25%")
+    assert not any(word in page.locator("main").inner_text() for word in ("NaN", "null", "undefined"))
+
+
+def test_stale_data_and_a_lost_daemon_are_plainly_marked(page, feed):
+    output, pack = HttpOutput(HttpSettings(port=0), feed), feed.packs[AWKWARD_NAME]
+    freshness, charge = page.locator("#freshness"), page.locator("#charge")
+    with Running(output) as running:
+        page.goto(output.url)
+        expect(freshness).to_have_text("Live")
+        pack.source_problem = "the adapter is unplugged"
+        running.call(pack.post, silence(16))
+        expect(freshness).to_have_text("Stale")
+        expect(page.get_by_role("alert")).to_contain_text("last readings. Cause: the adapter is unplugged")
+        expect(charge).to_have_css("filter", "grayscale(1)")
+        running.call(pack.post, snapshot(cells=16))
+        expect(charge).to_have_css("filter", "none")
+    output.close()
+    expect(freshness).to_have_text("Offline")
+    expect(charge).to_have_css("filter", "grayscale(1)")
