@@ -18,6 +18,7 @@ _UNIX_S = (1e9, 4e9)
 """Unix times from 2001 to 2096: far enough apart in each unit to tell which it is."""
 _SPREADSHEET_DAYS = (36526, 73051)
 """A spreadsheet's numbers for the years 2000 to 2099."""
+_SERIAL_DAY = Unit(86400, zero=_SPREADSHEET_DAYS[0])
 _DATE_ORDER_HINTS = {"dmy": ("dmy", "ddmmyy"), "mdy": ("mdy", "mmddyy"), "ymd": ("ymd", "yymmdd", "yyyymmdd")}
 
 
@@ -46,6 +47,9 @@ def make_clock(
         _check_resolution(grid, time)
         _take_order(calendar, time)
         return lambda fields: calendar.seconds(_present(fields[index], time))
+    if time.unit == _SERIAL_DAY:
+        serial_s = _number_clock(time, numbers)
+        return lambda fields: round(calendar.since_first(serial_s(fields)), 3)
     if ":" not in first:
         return _number_clock(time, numbers)
     if wraps and date is not None and _holds_only_dates(grid, date):
@@ -147,7 +151,7 @@ def _guess_unit(grid: Grid, time: Column, date: Column | None, numbers: Numbers)
         # Ten seconds are a ten-thousandth of a day; no logger of whole packs takes a sample each millisecond.
         step = (values[-1] - values[0]) / (len(values) - 1)
         if 0 < step < (0.05 if date == time else 0.001):
-            return DAY
+            return _SERIAL_DAY
     if date is not None and date != time and (unit_by_date := _unit_by_stamps(grid, values, date)):
         return unit_by_date
     if time.heading.unit or (values and values[0] > _UNIX_S[1]):

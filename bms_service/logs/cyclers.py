@@ -16,7 +16,12 @@ _SIGNATURES = (
     ("Battery Data Format", "testtime(milli)?second"),
     ("Landt", "channelindex|systime|record", "testtime.*"),
     ("Maccor or Landt", "rec|amphr|mamphr", "cyc|cycle[cp]?|step|es|md|state"),
-    (NEWARE, "record(id|index|number|serialnumber)|数据序号|记录序号|记录号|工步类型"),
+    (
+        NEWARE,
+        "record(id|index|number|serialnumber)",
+        "(step|cycle).*|jump.*|realtime|relativetime|absolutetime|capacity",
+    ),
+    (NEWARE, "数据序号|记录序号|记录号|工步类型"),
     (NEWARE, "datapoint|steptype", "totaltime|cumulativetime|time"),
     (NEWARE, "relativetime|totaltime|cumulativetime", "absolutetime|realtime|(step|cycle)(id|index|name)?"),
     ("Arbin", "testtime.*", "datapoint|stepindex|cycleindex"),
@@ -29,12 +34,14 @@ _CHARGE = re.compile("c|cha|c(ccv?|cv|cp|rate|crate)|.*(chg|charg|充电).*")
 def recognise(headings: Sequence[Heading]) -> str | None:
     """The maker whose export this is, or None for a log in the native sense."""
     keys = {heading.key for heading in headings}
-    if {"times", "currenta"} <= keys:
+    if {"times", "currenta"} <= keys or any(re.fullmatch("cell0*2(voltage)?(m?v)?", key) for key in keys):
         return None
     if headings and headings[0].text.startswith("~"):
         return "Basytec"
     if any(heading.text.casefold().startswith("test time / ") for heading in headings):
         return "Battery Data Format"
+    if any(heading.unit == "hminsms" for heading in headings):
+        return NEWARE
     for maker, *patterns in _SIGNATURES:
         if all(any(re.fullmatch(pattern, key) for key in keys) for pattern in patterns):
             return maker
@@ -57,5 +64,5 @@ class Direction:
 
     def discharge_a(self, logged_a: float) -> float:
         """The current, positive on discharge."""
-        self._signed = self._signed or (self._discharging and logged_a < 0)
+        self._signed = self._signed or logged_a < 0
         return logged_a if self._discharging and not self._signed else 0.0 - logged_a

@@ -3,6 +3,7 @@
 import csv
 import re
 from collections.abc import Callable, Iterator, Sequence
+from contextlib import suppress
 from itertools import chain, islice
 
 from bms_service.errors import InputError
@@ -11,6 +12,7 @@ from bms_service.logs.notes import Notes, quoted
 from bms_service.logs.source import Source
 
 MAX_LINES_ABOVE_HEADER = 1000
+MAX_FIELDS_SEARCHED = 100_000
 HEAD_ROWS = 200
 """How many rows are looked at to tell units, decimal mark and the form of the time stamps."""
 
@@ -19,11 +21,12 @@ Record = tuple[int, list[str]]
 Rating = Callable[[list[str]], float]
 """The share of the needed columns that a row names; 1 makes it the header."""
 
-_SEPARATORS = (",", ";", "\t", "|", " ")
-_SEPARATOR_LINE = re.compile(r'"?sep=(.)"?[,;\t ]*', re.IGNORECASE)
+_SEPARATORS = (",", ";", "\t", "|")
+_SEPARATOR_LINE = re.compile(r'"?sep=([^"\w])"?[,;\t ]*', re.IGNORECASE)
 _WORD = re.compile(r"\S+(?: [(\[]\S*[)\]])?")
 _WORD_OR_STAMP = re.compile(r"\d+[-./]\d+[-./]\d+ \d+:\S+|\S+")
-_NUMBER = re.compile(r"\s*[-+]?[\d.,:]*\d")
+_NUMBER = re.compile(r"(?!\s*(?:1|0\W+1)\s*$)\s*[-+]?[\d.,:]*\d")
+"""A field that begins with a number, other than the `1` or `0..1` that stands for the unit of a ratio."""
 
 
 class Grid:
@@ -88,8 +91,8 @@ class Grid:
 def grids(source: Source, notes: Notes, rate: Rating) -> Iterator[Grid]:
     """The table of a text file, or those of a workbook's sheets.
 
-    If no row names all that is needed, the nearest miss is taken as the header, so that the caller can say what
-    it lacks.
+    If no row names all that is needed, the nearest miss is taken as the header of a table without rows, so that the
+    caller can say what it lacks.
     """
     if not source.is_workbook():
         yield _text_grid(Grid(source, notes, rate))
@@ -100,12 +103,13 @@ def grids(source: Source, notes: Notes, rate: Rating) -> Iterator[Grid]:
     for title, records in sheets(source):
         grid = Grid(source, notes, rate, title)
         if header := _find_header(((line, {"": fields}) for line, fields in records), grid):
-            grid.start(*header, records)
-            if rate(grid.names) < 1:
-                misses.append(grid)
-            else:
+            is_table = rate(header[1][1]) == 1
+            grid.start(*header, records if is_table else iter(()))
+            if is_table:
                 found = True
                 yield grid
+            else:
+                misses.append(grid)
     if not found and not misses:
         raise InputError(f"{source.path}: the workbook is empty")
     if not found:
@@ -117,7 +121,8 @@ def _text_grid(grid: Grid) -> Grid:
     header = _find_header(_ways_to_split(lines), grid)
     if header is None:
         raise InputError(f"{grid.source.path}: the file is empty")
-    grid.start(*header, _records(lines, grid, len(header[1][1])))
+    names = header[1][1]
+    grid.start(*header, _records(lines, grid, len(names)) if grid.rate(names) == 1 else iter(()))
     return grid
 
 
@@ -127,23 +132,24 @@ def _ways_to_split(lines: Iterator[tuple[int, str]]) -> Iterator[tuple[int, dict
         if declared := _SEPARATOR_LINE.fullmatch(line):
             separators = (declared[1], *_SEPARATORS)
         else:
-            present = [separator for separator in separators if separator in line] or [","]
-            yield number, {separator: _split(line[: csv.field_size_limit()], separator) for separator in present}
+            # Blanks split any sentence, so they count only where nothing else can be the separator.
+            present = [separator for separator in separators if separator in line] or [" "]
+            yield number, {separator: _split(line, separator) for separator in present}
 
 
 def _find_header(rows: Iterator[tuple[int, dict[str, list[str]]]], grid: Grid) -> tuple[list[str], Record] | None:
     """The header and the row above it. Sets the grid's separator to the one that makes the most sense of it."""
-    best, best_rating = None, -1.0
+    best, best_rating, searched = None, -1.0, 0
     above: dict[str, list[str]] = {}
     for line, ways in islice(rows, MAX_LINES_ABOVE_HEADER + 1):
         if not any(field.strip() for field in next(iter(ways.values()))):
             continue
         for separator, fields in ways.items():
-            # Blanks split any sentence, so they count only where nothing else can be the separator.
-            rating = grid.rate(fields) if separator != " " or len(ways) == 1 else -1.0
+            searched += len(fields)
+            rating = grid.rate(fields) if searched <= MAX_FIELDS_SEARCHED else 0.0
             if rating > best_rating:
                 best, best_rating, grid.separator = (above.get(separator, []), (line, fields)), rating, separator
-        if best_rating == 1:
+        if best_rating == 1 or searched > MAX_FIELDS_SEARCHED:
             break
         above = ways
     return best
@@ -151,7 +157,8 @@ def _find_header(rows: Iterator[tuple[int, dict[str, list[str]]]], grid: Grid) -
 
 def _split(line: str, separator: str) -> list[str]:
     if '"' in line:
-        return next(csv.reader([line], delimiter=separator, skipinitialspace=True))
+        with suppress(csv.Error):
+            return next(csv.reader([line], delimiter=separator, skipinitialspace=True))
     return _WORD.findall(line) if separator == " " else line.split(separator)
 
 

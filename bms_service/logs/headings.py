@@ -47,6 +47,7 @@ CELSIUS = _spelt(
 RATIO = _spelt(("ratio fraction 1 01", OURS), ("pct percent", PERCENT))
 _BY_SUFFIX = {"s": SECONDS, "a": AMPERES, "v": VOLTS, "c": CELSIUS}
 
+_MANGLED_SIGN = re.compile(r"[?\x80-\u1fff\ufffd\u2100-\u25ff]+([AVsCF]?)")
 _BRACKETS = re.compile(r"[(\[{]([^(\[{]*)[)\]}]")
 
 
@@ -64,7 +65,7 @@ def split_native_name(name: str) -> tuple[str, Units]:
 
 def is_unit(text: str) -> bool:
     """Whether a field holds nothing but a unit."""
-    return any(squash(text) in units for units in (SECONDS, AMPERES, VOLTS, CELSIUS, ("pct",)))
+    return any(_unit_word(text) in units for units in (SECONDS, AMPERES, VOLTS, CELSIUS, ("pct",)))
 
 
 @dataclass(frozen=True)
@@ -89,15 +90,21 @@ class Heading:
             unit = ""
         else:
             name, _, unit = name.partition("/")
-        # A micro sign that went through the wrong code page must not turn microamperes into amperes.
-        unit = re.sub(r"^(?:[^\x00-\x7f]|\?)+(?=[AVs]$)", "u", unit.strip())
-        return cls(index, text, "temp" if text == "T" else squash(name), squash(unit))
+        return cls(index, text, "temp" if text == "T" else squash(name), _unit_word(unit))
+
+
+def _unit_word(text: str) -> str:
+    """A unit, squashed. A micro or degree sign that went through the wrong code page is still one."""
+    text = text.strip("()[] ")
+    if match := _MANGLED_SIGN.fullmatch(text):
+        return f"u{match[1].lower()}" if match[1] in ("A", "V", "s") else match[1].lower() or "c"
+    return squash(text)
 
 
 def parse_headings(names: Sequence[str], unit_row: Sequence[str] = ()) -> list[Heading]:
     """The headings of a table, with the units of the row below where it has one."""
     headings = [Heading.parse(index, name) for index, name in enumerate(names)]
-    for heading, unit in zip(headings, map(squash, unit_row), strict=False):
+    for heading, unit in zip(headings, map(_unit_word, unit_row), strict=False):
         headings[heading.index] = replace(heading, unit=unit or heading.unit)
     return headings
 

@@ -20,11 +20,11 @@ _DATE = (
 _PROBE = r"(?:aux|cell|batt|battery|pack|surface|log)?(?:\d+)?temp(?:erature|eratur)?(?:t?\d+)?"
 
 # For each of our names, patterns for squashed headings, the surest first. A unit may follow each.
-_SPELLINGS = {
+_SPELLINGS: dict[str, tuple[str, ...]] = {
     "time_s": (
-        "times",
+        "time(?=s$)",
         "testtime|totaltime|cumulativetime|runtime|progtime|elapsedtime|elapsed|总时间|测试时间|累计时间",
-        f"{_STEP_TIME}|zeit|test(?=sec|min|h)",
+        f"{_STEP_TIME}|zeit",
         _DATE,
         "t|uptime|steptime|(?=seconds)",
     ),
@@ -42,14 +42,15 @@ _SPELLINGS = {
         r"cell(\d+)(?:voltage|volt)?",
         r"(?:cellvoltage|cellvolt|cellv|voltagecell|vcell|ucell|zelle)(\d+)",
     ),
-    "temperature_c": (f"{_PROBE}|温度|avgt", r"t\d+|auxchtu\d+t", r"(?:ambient|environment)temp(?:erature)?"),
-    "pack_v": ("pack", "(?:pack|total|battery)voltage"),
+    "temperature_c": (r"temperature\d*(?=c$)", f"{_PROBE}|温度"),
+    "pack_v": ("pack(?=m?v)", "(?:pack|total|battery)voltage"),
     "bms_soc": ("bmssoc|socbms",),
     "soc_ref": ("socref|refsoc|referencesoc",),
     "voltage_step_v": ("voltagestep",),
 }
+_EXPORTED_PROBES = (r"t\d+|auxchtu\d+t|avgt", "(?:ambient|environment)temp(?:erature)?")
 _BARE_CELLS = r"(?:voltage|v|u)(\d+)"
-_MODES = ("md", "state", "status", "steptype", "stepname", "mode", "command", "工步类型", "工步状态", "状态")
+_MODES = ("md", "state", "status", "steptype", "stepname", "mode", "工步类型", "工步状态", "状态")
 _LISTS = ("othertemperaturesc", "balancingcells", "balancecurrentsa")
 
 
@@ -91,20 +92,11 @@ class _Finder:
         if mapped is not None:
             return mapped
         patterns, units = _SPELLINGS[name], split_native_name(name)[1]
-        if name == "temperature_c" and self.maker is None:
-            patterns = patterns[:1]
-        # A time's brackets may hold its format, and a degree sign rarely survives a change of code page.
-        any_unit = name == "time_s" or (name == "temperature_c" and self.maker is not None)
+        if name == "temperature_c" and self.maker:
+            patterns += _EXPORTED_PROBES
+        any_unit = name == "time_s"  # its brackets may hold a format or a zone
         found = (find_columns(self._free, pattern, units, any_unit=any_unit) for pattern in patterns)
         return next(filter(None, found), [])
-
-    def times(self) -> list[Column]:
-        return [
-            replace(column, unit=column.unit or column.units.get(column.heading.unit, OURS))
-            if column.heading.key == "times"
-            else column
-            for column in self.all("time_s")
-        ]
 
     def dates(self) -> list[Column]:
         return find_columns(self._free, _DATE, split_native_name("time_s")[1], any_unit=True)
@@ -125,11 +117,12 @@ def _spelt_out(heading: Heading) -> Heading:
 
 def rate_header(fields: list[str], mapping: ColumnMap) -> float:
     """The share of time, current and voltage that a row names."""
-    words = [field for field in fields if re.search(r"[^\W\deE]", field)]
-    if not words:
+    if not any(re.search(r"[^\W\deE]", field) for field in fields):
         return 0.0
-    finder = _Finder(parse_headings(words), mapping)
-    return sum(map(bool, (finder.times(), finder.all("current_a"), finder.cells() or finder.all("voltage_v")))) / 3
+    finder = _Finder(parse_headings(fields), mapping)
+    return (
+        sum(map(bool, (finder.all("time_s"), finder.all("current_a"), finder.cells() or finder.all("voltage_v")))) / 3
+    )
 
 
 def find_layout(grid: Grid, mapping: ColumnMap) -> Layout:
@@ -138,7 +131,7 @@ def find_layout(grid: Grid, mapping: ColumnMap) -> Layout:
     finder = _Finder(grid.headings, mapping)
     for text in mapping.unmatched(grid.headings):
         raise grid.error(f"there is no column {quoted(text)}; {grid.list_columns()}")
-    time = _needed(grid, finder, "time_s", finder.times())
+    time = _needed(grid, finder, "time_s", finder.all("time_s"))
     current = _needed(grid, finder, "current_a", finder.all("current_a"))
     numbered = _in_order(grid, finder.cells())
     cells = numbered or [_needed(grid, finder, "voltage_v", finder.all("voltage_v"))]

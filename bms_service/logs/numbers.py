@@ -3,7 +3,7 @@
 import math
 import re
 import unicodedata
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from contextlib import suppress
 
 from bms_service.logs.grid import Grid
@@ -15,12 +15,15 @@ _NO_VALUE = frozenset(
     "inf infinity value div0 num ref name wert zahl".split()
 )
 _NUMBER = re.compile(r"([-+]?)\s*([.,]?\d(?:[\d.,]|[ '\u2019](?=\d{3}))*)([eE][-+]?\d+)?\s*([^\d\s]*)")
+_ACCOUNTANTS_MINUS = re.compile(r"\(([\d.,]+)\)|([\d.,]+)-")
 _GROUPED = {mark: re.compile(rf"[1-9]\d{{0,2}}(?:\{mark}\d{{3}})+") for mark in ".,"}
 
 
 def _parts(text: str) -> re.Match[str] | None:
     """Sign, digits, exponent and unit."""
     text = unicodedata.normalize("NFKC", text).strip().lstrip("'").replace("\u2212", "-").replace("\u2013", "-")
+    if negative := _ACCOUNTANTS_MINUS.fullmatch(text):
+        text = f"-{negative[1] or negative[2]}"
     return _NUMBER.fullmatch(text)
 
 
@@ -44,23 +47,28 @@ class Numbers:
         """The decimal marks in use. Empty while nothing tells whether 1,250 is 1.25 or 1250."""
         self._points_are_decimal = "." in self._marks or not seen
 
-    def read(self, fields: list[str], columns: Sequence[Column]) -> list[float]:
-        """The values of some columns of a row, in our units; NaN where there is none. Raises ValueError."""
-        texts = [fields[column.heading.index] for column in columns]
-        try:
-            values = self._plain(texts)
-        except ValueError:
-            return [self.read_one(text, column) for text, column in zip(texts, columns, strict=True)]
-        for place, column in enumerate(columns):
-            if column.unit is not OURS and column.unit is not None:
-                values[place] = column.unit.convert(values[place])
-        return values
+    def reader(self, columns: Sequence[Column]) -> Callable[[list[str]], list[float]]:
+        """A function that gives these columns of a row in our units, NaN for no value. It raises ValueError."""
+        indices = [column.heading.index for column in columns]
+        scaled = [(place, column.unit) for place, column in enumerate(columns) if column.unit and column.unit != OURS]
+
+        def read(fields: list[str]) -> list[float]:
+            texts = [fields[index] for index in indices]
+            try:
+                values = self._plain(texts)
+            except ValueError:
+                return [self.read_one(text, column) for text, column in zip(texts, columns, strict=True)]
+            for place, unit in scaled:
+                values[place] = unit.convert(values[place])
+            return values
+
+        return read
 
     def _plain(self, texts: list[str]) -> list[float]:
         """The quick way, for rows that hold nothing odd."""
         if not self._points_are_decimal:
             joined = "\n".join(texts)
-            if "." in joined or not self._marks:
+            if "." in joined or not self._marks or joined.count("\n") >= len(texts):
                 raise ValueError
             texts = joined.replace(",", ".").split("\n")
         return [float(text) if text else math.nan for text in texts]

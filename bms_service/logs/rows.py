@@ -12,15 +12,18 @@ from bms_service.logs.notes import quoted
 MAX_SKIPPED_IN_A_ROW = 20
 _ROWS_TO_JUDGE_A_CUT = 20
 _NUMERIC = re.compile(r"\W*\d")
+_TOTALS = re.compile(r"\W*((grand )?totals?|sum|average|avg|mean|median|min(imum)?|max(imum)?)\W*", re.IGNORECASE)
 
 
 class Rows:
     """The rows of a grid, each at least as wide as its header. `needed` are the columns that a row must reach."""
 
-    def __init__(self, grid: Grid, needed: Sequence[int], used: Sequence[int]) -> None:
+    def __init__(self, grid: Grid, needed: Sequence[int], used: Sequence[int], *, is_export: bool = False) -> None:
         self._grid = grid
         self._needed = needed
         self._used = used
+        # Some cyclers write more fields than they name. Between commas, those could be the halves of a number.
+        self._may_be_wider = is_export and grid.separator not in (",", " ")
         self._width = len(grid.names)
         self._recent: deque[list[str]] = deque(maxlen=5 * _ROWS_TO_JUDGE_A_CUT)
         self._skipped, self._skipped_line = 0, 0
@@ -39,17 +42,18 @@ class Rows:
                 yield fields if len(fields) >= width else fields + [""] * (width - len(fields))
 
     def is_remark(self, fields: list[str]) -> bool:
-        """Whether a row that could not be read holds no readings, and so can be passed over."""
+        """Whether a row that could not be read is no sample, and so can be passed over."""
         grid = self._grid
-        if fields[0].lstrip().startswith("# ") or not any(self._has_number(fields, index) for index in self._used):
-            words = [squash(field) for field in fields if field.strip()]
-            if words in ([squash(name) for name in row if name.strip()] for row in (grid.names, grid.unit_row)):
-                return True
-            if grid.rate(fields) == 1:
-                raise grid.error("a second table with other columns starts here; give it a file of its own")
-            self._skip(f"{quoted(' '.join(fields))} holds no readings")
+        is_labelled = fields[0].lstrip().startswith("# ") or _TOTALS.fullmatch(fields[0])
+        words = [squash(field) for field in fields if field.strip()]
+        if words in ([squash(name) for name in row if name.strip()] for row in (grid.names, grid.unit_row)):
             return True
-        return False
+        if not is_labelled and any(self._has_number(fields, index) for index in self._used):
+            return False
+        if grid.rate(fields) == 1:
+            raise grid.error("a second table with other columns starts here; give it a file of its own")
+        self._skip(f"{quoted(' '.join(fields))} is no row of readings")
+        return True
 
     @staticmethod
     def _has_number(fields: list[str], index: int) -> bool:
@@ -62,7 +66,7 @@ class Rows:
             in_a_comment = self._width - 1 not in self._used and not all(
                 map(_NUMERIC.match, [fields[self._width - 1], *extra])
             )
-            if not extra or in_a_comment:
+            if not extra or in_a_comment or self._may_be_wider:
                 return True
             if self.is_remark(fields):
                 return False

@@ -43,6 +43,7 @@ class SampleReader:
         self._numbers = Numbers(grid, [layout.time, layout.current, *layout.cells[:4], *layout.probes[:1]])
         self.layout = layout = settle_units(grid, layout, self._numbers)
         self._columns = [layout.current, *layout.cells, *layout.probes, *layout.extras.values()]
+        self._read_values = self._numbers.reader(self._columns)
         restarts = layout.time_restarts
         self._time = settle_time(grid, layout.time, layout.date, self._numbers)
         clock = make_clock(grid, self._time, layout.date, self._numbers, calendar, wraps=not restarts)
@@ -55,7 +56,8 @@ class SampleReader:
         needed = [column.heading.index for column in (layout.time, layout.current, *layout.cells)]
         used = [*needed, *(column.heading.index for column in self._columns)]
         # A recording's rows end in an empty field, so one that was torn anywhere falls short of it.
-        rows = Rows(self.grid, [len(self.grid.names) - 1] if layout.recorded else needed, used)
+        last = [len(self.grid.names) - 1] if layout.recorded else []
+        rows = Rows(self.grid, needed + last, used + last, is_export=layout.maker is not None)
         for fields in rows:
             try:
                 yield self._row(fields)
@@ -66,7 +68,7 @@ class SampleReader:
     def _row(self, fields: list[str]) -> Row:
         layout = self.layout
         time_s = self._clock(fields)
-        values = self._numbers.read(fields, self._columns)
+        values = self._read_values(fields)
         probes_at = 1 + len(layout.cells)
         extras_at = probes_at + len(layout.probes)
         current_a, probes = values[0], values[probes_at:extras_at]

@@ -1,5 +1,6 @@
 """Settles the units that a table leaves unsaid, and refuses those that its values contradict."""
 
+import re
 from dataclasses import replace
 
 from bms_service.logs.grid import Grid
@@ -40,7 +41,8 @@ def _has_units_beside(grid: Grid, column: Column) -> bool:
 
 
 def _note_two_units(grid: Grid, column: Column) -> None:
-    heading = column.heading
-    named_as_ours = split_native_name(heading.text.lower().partition("(")[0].strip())[1] is column.units
-    if named_as_ours and column.unit not in (OURS, None):
-        grid.note("two units", f"column {quoted(heading.text)} was read in {heading.unit!r}, the unit given with it")
+    """A name such as `current_a` states a unit already, so another one in brackets or below it deserves a word."""
+    heading, name = column.heading, re.split(r"[\s(\[]", column.heading.text.lower())[0]
+    if heading.unit and split_native_name(name)[1] is column.units and column.units.get(heading.unit) != OURS:
+        outcome = "which was used" if heading.unit in column.units else "which is unknown and was ignored"
+        grid.note("two units", f"column {quoted(name)} has a second unit, {heading.unit!r}, {outcome}")

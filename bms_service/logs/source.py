@@ -44,7 +44,9 @@ class Source:
 
     def share_read(self) -> float:
         """How much of the file has been read, from 0 to 1; 0 for a pipe."""
-        return min(self.file.tell() / self._size, 1.0) if self._size and not self.file.closed else 0.0
+        if self.file.closed:
+            return 1.0
+        return min(self.file.tell() / self._size, 1.0) if self._size else 0.0
 
     def is_workbook(self) -> bool:
         """Whether this is a zip archive, as Excel workbooks are."""
@@ -61,9 +63,9 @@ class Source:
                         limit = f"the limit of {MAX_LINE_CHARS:,} characters"
                         raise InputError(f"{self.path}, line {number}: the line is longer than {limit}")
                     self.ends_mid_line = line[-1] != "\n"
-                    if "\0" in line:
+                    if "\0\0" in line:
                         # Zeros are what a power cut leaves; a restarted logger appends whole rows after them.
-                        line = line.rstrip("\0\n").rpartition("\0")[2]
+                        line = line.rstrip("\0\n").rpartition("\0\0")[2]
                     yield number, line.strip("\ufeff\n")
         except EOFError as error:
             raise InputError(f"{self.path}: the gzip file is cut off; `zcat` can save what is left of it") from error

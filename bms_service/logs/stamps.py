@@ -75,9 +75,13 @@ class Calendar:
         seconds = 86400 * self._days + _since_midnight(match)
         if match["sign"]:
             seconds -= int(f"{match['sign']}1") * (3600 * int(match["zone_h"]) + 60 * int(match["zone_min"] or 0))
+        return round(self.since_first(seconds), 6)
+
+    def since_first(self, seconds: float) -> float:
+        """A time, less the first one that was read."""
         if self._origin_s is None:
             self._origin_s = seconds
-        return round(seconds - self._origin_s, 6)
+        return seconds - self._origin_s
 
     def _turn_to(self, date: str) -> None:
         dates = {order: day for order in self._dates or self.orders if (day := _read_date(date, order))}

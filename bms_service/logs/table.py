@@ -72,10 +72,10 @@ def _read(grid: Grid, columns: list[Column], required: int) -> list[list[float]]
         if column.units is VOLTS:
             [columns[place]] = settle_volts(grid, [column], numbers)
     indices = [column.heading.index for column in columns]
-    rows, values = Rows(grid, indices[:required], indices), []
+    rows, read, values = Rows(grid, indices[:required], indices), numbers.reader(columns), []
     for fields in rows:
         try:
-            values.append(numbers.read(fields, columns))
+            values.append(read(fields))
         except ValueError as error:
             if not rows.is_remark(fields):
                 raise grid.error(str(error)) from error

@@ -8,7 +8,6 @@ from collections.abc import Iterable, Iterator
 from contextlib import closing, contextmanager
 
 import openpyxl
-from openpyxl.utils.datetime import to_excel
 
 from bms_service.errors import InputError
 from bms_service.logs.source import Source
@@ -16,22 +15,23 @@ from bms_service.logs.source import Source
 MAX_SHARED_TEXT_BYTES = 256 * 2**20
 """A workbook's strings are the one part of it that must be held in memory."""
 
-# Arbin's sheets of per-cycle figures have the same time, current and voltage columns as its records.
-_SUMMARY_SHEET = re.compile("statistic", re.IGNORECASE)
+_DAY_ZERO = datetime.datetime(1899, 12, 31)
+# Sheets of figures for each cycle or step may have the same time, current and voltage columns as the records.
+_SUMMARY_SHEET = re.compile("statis|^(cycle|step)(.?tab.*)?$", re.IGNORECASE)
 
 
 def sheets(source: Source) -> Iterator[tuple[str, Iterator[tuple[int, list[str]]]]]:
     """The title and the numbered rows of each sheet that may hold records."""
-    with _damage_explained(source), warnings.catch_warnings():
-        warnings.simplefilter("ignore")  # about styles and extensions, which cyclers write carelessly
+    # They are about styles and extensions, which cyclers write carelessly.
+    warnings.filterwarnings("ignore", module="openpyxl")
+    with _damage_explained(source):
         _check_archive(source)
         book = openpyxl.load_workbook(source.file, read_only=True, data_only=True)
     with closing(book):
-        for sheet in book.worksheets:
-            if not _SUMMARY_SHEET.search(sheet.title):
-                # Some cyclers declare every sheet to be one cell in size.
-                sheet.reset_dimensions()  # type: ignore[attr-defined]
-                yield sheet.title, _rows(sheet.iter_rows(values_only=True), source)
+        for sheet in [each for each in book.worksheets if not _SUMMARY_SHEET.search(each.title)] or book.worksheets:
+            # Some cyclers declare every sheet to be one cell in size.
+            sheet.reset_dimensions()
+            yield sheet.title, _rows(sheet.iter_rows(values_only=True), source)
 
 
 def _check_archive(source: Source) -> None:
@@ -61,8 +61,8 @@ def _rows(rows: Iterable[tuple[object, ...]], source: Source) -> Iterator[tuple[
 
 
 def _text(value: object) -> str:
-    if isinstance(value, datetime.datetime) and value.year <= 1900:
-        value = datetime.timedelta(days=to_excel(value))  # a duration of over a day, formatted as a time of day
+    if isinstance(value, datetime.datetime) and value.year == 1900:
+        value -= _DAY_ZERO  # a duration of over a day, formatted as a time of day
     if isinstance(value, datetime.timedelta):
         minutes, seconds = divmod(value.total_seconds(), 60)
         return f"{minutes // 60:.0f}:{minutes % 60:02.0f}:{seconds:06.3f}"

@@ -66,7 +66,7 @@ class History:
 
     def curves(self, name: str) -> Floats:
         """The curves of one quantity: one for the pack, or one for each estimator or cell."""
-        return self._envelope.curves()[1][np.array(self._names) == name]
+        return self._envelope.curves()[1].compress(np.array(self._names) == name, axis=0)
 
     def _note(self, event: Event) -> None:
         key = (event.alarm, event.cell)

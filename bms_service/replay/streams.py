@@ -14,7 +14,7 @@ from bms_service.snapshot import Snapshot
 
 _AS_LOGGED, _SOC, _DERIVED = "%.10g", "%.6f", "%.6g"
 _PACK_COLUMNS = {
-    "time_s": "%.16g",
+    "time_s": "%r",
     "current_a": _AS_LOGGED,
     "soc": _SOC,
     "soc_low": _SOC,

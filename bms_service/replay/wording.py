@@ -137,9 +137,9 @@ def _alarm_lines(outcome: Outcome) -> list[str]:
         numbers = sorted(filter(None, cells))
         named = ", ".join(map(str, numbers[:_MOST_CELLS_NAMED])) + ", ..." * (len(numbers) > _MOST_CELLS_NAMED)
         active = next((event for event in outcome.estimates[0].last.alarms if event.alarm == name), None)
+        where, how_often = f" on cell {named}" if numbers else "", "once" if times == 1 else f"{times} times"
         lines.append(
-            f"Alarm {name}{f' on cell {named}' if numbers else ''}: raised {'once' if times == 1 else f'{times} times'}, "
-            + (f"still active. {active.message}" if active else "cleared.")
+            f"Alarm {name}{where}: raised {how_often}, {f'still active. {active.message}' if active else 'cleared.'}"
         )
     return lines
 

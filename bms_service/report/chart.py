@@ -4,6 +4,7 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from html import escape
+from itertools import chain
 
 import numpy as np
 
@@ -53,7 +54,8 @@ class _Axis:
 
     def share(self, values: Floats) -> Floats:
         """Where the values lie, from 0 to 1. Those out of range lie on the edge."""
-        return (values.clip(self.low, self.high) - self.low) / (self.high - self.low)
+        shares: Floats = (values.clip(self.low, self.high) - self.low) / (self.high - self.low)
+        return shares
 
     def ticks(self) -> list[tuple[float, str]]:
         """Round values, as percent of the axis and text."""
@@ -119,7 +121,7 @@ def _band(line: Line, style: str, x: _Axis, y: _Axis) -> str:
     if line.low is None or line.high is None:
         return ""
     known = np.isfinite(line.low) & np.isfinite(line.high)
-    top, bottom = (sum(_runs(line.x[known], edge[known], x, y), []) for edge in (line.high, line.low))
+    top, bottom = (list(chain(*_runs(line.x[known], edge[known], x, y))) for edge in (line.high, line.low))
     return f'<path class="band {style}" d="M{" ".join(top + bottom[::-1])}Z"/>' if top else ""
 
 

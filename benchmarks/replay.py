@@ -1,0 +1,80 @@
+"""What `replay` spends on files, and that the reader's memory is flat: `python -m benchmarks.replay [--rows N]`."""
+
+import argparse
+import os
+import resource
+import subprocess
+import sys
+import time
+from collections.abc import Callable
+from pathlib import Path
+from tempfile import TemporaryDirectory
+from typing import TypeVar
+
+from bms_service import PackSettings, Pipeline
+from bms_service.logs.reader import open_log
+from bms_service.logs.writer import LogWriter
+from bms_service.replay.streams import CsvRows
+from bms_service.simulation.rig import Rig
+
+CELLS = 16
+TIMED_SAMPLES = 10_000
+
+Result = TypeVar("Result")
+
+# The long log goes through a pipe, so it needs no disk and its making is not measured.
+_LONG_LOG = """
+import sys
+print("time_s,current_a,voltage_v,temperature_c")
+sys.stdout.writelines(f"{n},{n % 997 / 10},3.{n % 500:03},21.5\\n" for n in range(int(sys.argv[1])))
+"""
+
+
+def timed(work: Callable[[], Result]) -> tuple[Result, float]:
+    """The result, and the CPU time for each sample in microseconds."""
+    started_s = time.process_time()
+    result = work()
+    return result, 1e6 * (time.process_time() - started_s) / TIMED_SAMPLES
+
+
+def compare_stages(folder: Path) -> None:
+    """Time reading, the pipeline and writing apart, on a recording of a simulated pack."""
+    path = folder / "log.csv"
+    with path.open("w") as file:
+        writer = LogWriter(file, CELLS)
+        for sample in Rig(CELLS).run(TIMED_SAMPLES):
+            writer.write(sample)
+    pipeline = Pipeline(PackSettings(cells=CELLS, capacity_ah=100))
+    with open_log(path) as log, Path(os.devnull).open("w") as out:
+        write = CsvRows(out, CELLS, ["default"])
+        rows, reading_us = timed(lambda: list(log))
+        results, pipeline_us = timed(lambda: [[pipeline.step(row.sample)] for row in rows])
+        _, writing_us = timed(lambda: list(map(write, rows, results)))
+    print(f"For each sample of {CELLS} cells: reading {reading_us:.0f} us, pipeline {pipeline_us:.0f} us, ", end="")
+    print(f"writing {writing_us:.0f} us; files cost {(reading_us + writing_us) / pipeline_us:.2f} of the pipeline")
+
+
+def follow_memory(count: int) -> None:
+    """Print the process's peak memory after each tenfold number of rows."""
+    with subprocess.Popen([sys.executable, "-c", _LONG_LOG, str(count)], stdout=subprocess.PIPE) as maker:
+        assert maker.stdout is not None
+        milestone, peaks_mb = 1000, []
+        with open_log(f"/dev/fd/{maker.stdout.fileno()}") as log:
+            for number, _ in enumerate(log, 1):
+                if number in (milestone, count):
+                    peaks_mb.append(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024)
+                    print(f"{number:>12,} rows: {peaks_mb[-1]:.1f} MB, {peaks_mb[-1] / peaks_mb[0]:.3f} of the first")
+                    milestone *= 10
+
+
+def main() -> None:
+    """Run both parts; memory first, because a peak never falls."""
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--rows", type=int, default=300_000, help="the length of the long log")
+    follow_memory(parser.parse_args().rows)
+    with TemporaryDirectory() as folder:
+        compare_stages(Path(folder))
+
+
+if __name__ == "__main__":
+    main()
