@@ -1,0 +1,76 @@
+"""Balancing hints: how much charge to take from which cell, so that all reach full together."""
+
+import numpy as np
+
+from bms_service.arrays import Flags, Floats, State
+from bms_service.assess.neighbours import Differences
+from bms_service.assess.results import Balance, Transfer
+from bms_service.assess.robust import saved_array
+from bms_service.pack import Pack
+
+SHOW_SIGMAS, KEEP_SIGMAS = 2.5, 1.0
+SHOW_SHARE, KEEP_SHARE = 0.005, 0.002
+"""A hint appears once it exceeds both so many standard deviations and this share of the capacity. It stays on
+smaller ones, so that it does not flicker, and so that a balancer that follows it finishes the job."""
+
+
+def usable_ah(capacity_ah: Floats, lead_ah: Floats) -> float:
+    """The charge between the first cell's being full and the first cell's being empty."""
+    return max(float((capacity_ah + lead_ah).min() - lead_ah.max()), 0.0)
+
+
+class Balancer:
+    """Turns the cells' leads into hints."""
+
+    def __init__(self, pack: Pack) -> None:
+        self._settings = pack.settings.balancer
+        self._shown = np.zeros(pack.cells, dtype=np.bool_)
+        none = np.zeros(pack.cells)
+        self._idle = Balance(none, none, (), 0.0)
+
+    def advise(self, differences: Differences, typical_ah: float, blind: Flags) -> Balance:
+        """The hints. A cell that is `blind` gets none, and no other cell is brought down to it."""
+        lead, sigma = differences.lead, differences.lead_sigma
+        last = np.where(blind, np.inf, lead + KEEP_SIGMAS * sigma).argmin()
+        ahead, ahead_sigma = lead - lead[last], np.hypot(sigma, sigma[last])
+        self._shown = ~blind & np.where(
+            self._shown,
+            ahead > np.maximum(KEEP_SIGMAS * ahead_sigma, KEEP_SHARE),
+            ahead > np.maximum(SHOW_SIGMAS * ahead_sigma, SHOW_SHARE),
+        )
+        if not self._shown.any():
+            return self._idle
+        bleed_ah = np.where(self._shown, ahead * typical_ah, 0.0)
+        capacity_ah, lead_ah = differences.capacity_ratio[~blind] * typical_ah, lead[~blind] * typical_ah
+        won_ah = max(usable_ah(capacity_ah, lead_ah - bleed_ah[~blind]) - usable_ah(capacity_ah, lead_ah), 0.0)
+        if self._settings.kind == "passive":
+            return Balance(bleed_ah, bleed_ah / self._settings.current_a, (), won_ah)
+        surplus_ah = np.where(blind, 0.0, bleed_ah - bleed_ah[~blind].mean())
+        return Balance(bleed_ah, abs(surplus_ah) / self._settings.current_a, _transfers(surplus_ah), won_ah)
+
+    def dump(self) -> State:
+        """What to keep over a restart."""
+        return {"shown": self._shown.tolist()}
+
+    def load(self, state: State) -> None:
+        """Take back what `dump` gave."""
+        self._shown = saved_array(state["shown"], self._shown.size) > 0
+
+
+def _transfers(surplus_ah: Floats) -> tuple[Transfer, ...]:
+    """Level the cells in fewer moves than there are cells, from the fullest to the emptiest first."""
+    order = surplus_ah.argsort().tolist()
+    left_ah = surplus_ah.tolist()
+    least_ah = 1e-6 * max(left_ah)
+    moves, low, high = [], 0, len(order) - 1
+    while low < high:
+        taker, giver = order[low], order[high]
+        charge_ah = min(left_ah[giver], -left_ah[taker])
+        if charge_ah <= least_ah:
+            break
+        moves.append(Transfer(giver + 1, taker + 1, charge_ah))
+        left_ah[giver] -= charge_ah
+        left_ah[taker] += charge_ah
+        high -= left_ah[giver] <= least_ah
+        low += -left_ah[taker] <= least_ah
+    return tuple(moves)

@@ -1,0 +1,99 @@
+"""Each cell's capacity, resistance, self-discharge and wear."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from bms_service.arrays import Floats, State
+from bms_service.assess.neighbours import Differences
+from bms_service.assess.resistance import Resistances
+from bms_service.assess.results import Health
+from bms_service.assess.robust import median, saved_number
+from bms_service.cell.fade import CycleCounter
+from bms_service.estimators.base import Z95, Parameters
+from bms_service.pack import Pack
+
+SURE_SIGMAS = 3.0
+STANDS_OUT = 0.003
+"""A cell is named as the first to be full or empty only if it is ahead of the typical one by this share."""
+
+
+@dataclass(frozen=True, slots=True)
+class TypicalCapacity:
+    """The capacity of the pack's median cell."""
+
+    ah: float
+    sigma_ah: float
+
+
+class HealthKeeper:
+    """Joins what the estimator knows of the pack with what the cells' differences say of each."""
+
+    def __init__(self, pack: Pack) -> None:
+        self._pack = pack
+        self._cycles = CycleCounter(pack.profile.fade)
+        self._counted_soc = 0.5
+        self._widest_sigma_ah = 0.0
+
+    def count(self, drawn: float, soc: float) -> None:
+        """Add to the cycles. They follow the charge, since a correction of the SOC wears no cell."""
+        moved = self._counted_soc - drawn
+        # Pulled towards the estimate only in the direction of the current, so the count cannot drift to an end.
+        self._counted_soc = min(max(moved + 0.2 * min(max(soc - moved, -abs(drawn)), abs(drawn)), 0.0), 1.0)
+        self._cycles.add(self._counted_soc)
+
+    def start(self, soc: float) -> None:
+        """Count on from this SOC, after a time in which the charge was not followed."""
+        self._counted_soc = soc
+
+    def typical_capacity(self, parameters: Parameters) -> TypicalCapacity:
+        """The estimator's capacity, drawn towards the fade model's as far as it is still a guess."""
+        capacity_ah, sigma_ah = median(parameters.capacity_ah), median(parameters.capacity_sigma_ah)
+        self._widest_sigma_ah = max(self._widest_sigma_ah, sigma_ah)
+        guessed = (sigma_ah / self._widest_sigma_ah) ** 2 if sigma_ah else 0.0
+        faded_ah = self._pack.capacity_ah * self._pack.profile.fade.health(self._cycles.full_cycles)
+        loss_ah = guessed * max(min(capacity_ah, self._pack.capacity_ah) - faded_ah, 0.0)
+        return TypicalCapacity(capacity_ah - loss_ah, float(np.hypot(sigma_ah, loss_ah / 2)))
+
+    def report(
+        self, typical: TypicalCapacity, differences: Differences, resistances: Resistances, estimated_ohm: Floats
+    ) -> Health:
+        """The cells' health. `estimated_ohm` stands in until the current has stepped."""
+        ratio, nominal_ah = differences.capacity_ratio, self._pack.capacity_ah
+        capacity_ah = typical.ah * ratio
+        margin_ah = Z95 * np.hypot(typical.sigma_ah * ratio, typical.ah * differences.capacity_sigma)
+        low_ah, high_ah = np.maximum(capacity_ah - margin_ah, 0.0), capacity_ah + margin_ah
+        measured_ohm = np.maximum(resistances.typical_ohm + resistances.extra_ohm, 0.0)
+        losing = differences.daily_loss > SURE_SIGMAS * differences.daily_loss_sigma
+        # A smaller cell makes the same swings, but deeper.
+        cycles = self._cycles.full_cycles / ratio
+        return Health(
+            capacity_ah=capacity_ah,
+            capacity_low_ah=low_ah,
+            capacity_high_ah=high_ah,
+            soh=capacity_ah / nominal_ah,
+            soh_low=low_ah / nominal_ah,
+            soh_high=high_ah / nominal_ah,
+            resistance_ohm=np.where(np.isnan(measured_ohm), estimated_ohm, measured_ohm),
+            resistance_ratio=measured_ohm / resistances.typical_ohm,
+            self_discharge_a=np.where(losing, differences.daily_loss * typical.ah / 24, 0.0),
+            cycles=cycles,
+            first_empty_cell=_foremost(-differences.reserve, differences.reserve_sigma),
+            first_full_cell=_foremost(differences.lead, differences.lead_sigma),
+        )
+
+    def dump(self) -> State:
+        """What to keep over a restart."""
+        return {"cycles": self._cycles.dump(), "widest_sigma_ah": self._widest_sigma_ah}
+
+    def load(self, state: State) -> None:
+        """Take back what `dump` gave."""
+        self._cycles.load(state["cycles"])
+        self._widest_sigma_ah = saved_number(state["widest_sigma_ah"])
+
+
+def _foremost(ahead: Floats, sigma: Floats) -> int | None:
+    if ahead.size == 1:
+        return 1
+    index = int(np.where(ahead > np.maximum(Z95 * sigma, STANDS_OUT), ahead, -np.inf).argmax())
+    return index + 1 if ahead[index] > max(Z95 * sigma[index], STANDS_OUT) else None
