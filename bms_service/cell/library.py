@@ -44,12 +44,10 @@ def _read(path: Path) -> CellProfile:
     """Read a profile file. Curves or circuits that it leaves out are the generic ones of its chemistry."""
     table = read_toml(path)
     given = {key.casefold(): value for key, value in table.items()}
-    chemistry = str(given.get("chemistry")).casefold()
     missing = {"ocv", "circuits"} - given.keys()
-    # An unknown chemistry is refused below, and should be the only complaint.
-    generic = generic_profile("nmc" if chemistry == "nmc" else "lfp") if missing else None
-    if generic is None:
+    if not missing:
         return check_table(CellProfile, table, path)
+    generic = generic_profile("nmc" if str(given.get("chemistry")).strip().casefold() == "nmc" else "lfp")
     profile = check_table(CellProfile, table | {key: getattr(generic, key) for key in missing}, path)
     if "ocv" in missing:
         profile = profile.model_copy(update={"generic_curves": True})
@@ -85,12 +83,13 @@ def _with_curves(profile: CellProfile, path: Path) -> CellProfile:
             )
         profile = generic_profile(chemistry)
     table = complete_table(curves.soc, curves.charge_v, curves.discharge_v, profile.ocv)
-    min_v, max_v = voltage_limits(profile, float(curves.mean_v[0]), float(curves.mean_v[-1]))
-    return profile.model_copy(update={"ocv": table, "generic_curves": False, "min_v": min_v, "max_v": max_v})
+    if profile.capacity_ah is None:
+        profile = with_suitable_limits(profile, float(curves.mean_v[0]), float(curves.mean_v[-1]))
+    return profile.model_copy(update={"ocv": table, "generic_curves": False})
 
 
-def voltage_limits(profile: CellProfile, empty_v: float, full_v: float) -> tuple[float, float]:
-    """The profile's limits if they suit a cell that rests at these voltages, else limits just beyond them."""
+def with_suitable_limits(profile: CellProfile, empty_v: float, full_v: float) -> CellProfile:
+    """The profile, if its limits suit a cell that rests at these voltages; else with limits just beyond them."""
     if profile.max_v - _USUAL_FULL_SPREAD_V <= full_v <= profile.max_v + 0.01:
-        return profile.min_v, profile.max_v
-    return round(min(profile.min_v, empty_v), 2), round(full_v + 0.05, 2)
+        return profile
+    return profile.model_copy(update={"min_v": round(min(profile.min_v, empty_v), 2), "max_v": round(full_v + 0.05, 2)})

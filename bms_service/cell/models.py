@@ -65,8 +65,14 @@ class TheveninModel(RcModel):
         self._compensation_v = 0.0 if classic else self.curve.half_gap_v
 
     def values(self, soc: Floats, drive: Drive) -> CircuitValues:
-        """The circuit of the SOC segment."""
-        return super().values((segment_of(soc) + 0.5) / SOC_SEGMENTS, drive)
+        """The circuit of the SOC segment.
+
+        The paper's diodes choose each resistor by the current through it. For the pair that is the polarisation
+        current, so its voltage does not jump when the load turns.
+        """
+        middle = (segment_of(soc) + 0.5) / SOC_SEGMENTS
+        _, r_ohm, tau_s = self.circuit.at(middle, np.copysign(drive.lately_a, drive.lagged_a), drive.temperature_c)
+        return CircuitValues(super().values(middle, drive).r0_ohm, r_ohm, tau_s)
 
     def step(self, soc: Floats, drive: Drive) -> Step:
         """The model over this step, exact for a current that changes linearly."""

@@ -6,13 +6,12 @@ from pathlib import Path
 import numpy as np
 
 from bms_service.arrays import Floats
-from bms_service.cell.curves import rising
+from bms_service.cell.profile import word_dip
 from bms_service.errors import InputError
 from bms_service.logs.table import read_columns
 
 _BRANCHES = ("charge_v", "discharge_v")
 _LEAST_POINTS = 3
-_DEEPEST_DIP_V = 0.05
 _END_MARGIN = 0.1
 """A curve may stop this far short of empty or full."""
 
@@ -73,10 +72,6 @@ def _branch(path: Path, name: str, soc: Floats, volts: Floats, axis: Floats) -> 
         raise InputError(f"{path}: {name} runs from {volts.min():g} to {volts.max():g}; it must be one cell's volts")
     if volts[-1] <= volts[0]:
         raise InputError(f"{path}: {name} does not rise with soc; if that column is depth of discharge, reverse it")
-    misfit_v = np.abs(volts - rising(volts))
-    if 2 * misfit_v.max() > _DEEPEST_DIP_V:
-        near = points[np.diff(volts).argmin()]
-        raise InputError(
-            f"{path}: {name} falls by {2000 * misfit_v.max():.0f} mV near SOC {near:.1%}; check those rows"
-        )
+    if complaint := word_dip(name, points.tolist(), volts.tolist()):
+        raise InputError(f"{path}: {complaint}")
     return np.interp(axis, points, volts)

@@ -1,6 +1,7 @@
 """The cell profile: a readable, versioned description of one kind of cell."""
 
-from itertools import pairwise
+from collections.abc import Sequence
+from itertools import accumulate, pairwise
 from typing import Annotated, Literal, Self
 
 from pydantic import Field, field_validator, model_validator
@@ -10,6 +11,7 @@ from bms_service.schema import Table
 
 FORMAT_VERSION = 1
 MAX_POINTS = 10_000
+_DEEPEST_DIP_V = 0.05
 
 Chemistry = Literal["lfp", "nmc"]
 Direction = Literal["charge", "discharge"]
@@ -30,6 +32,14 @@ def _check_columns(table: Table, axis: str, *columns: str) -> None:
             raise ValueError(f"{name} has {len(getattr(table, name))} values and {axis} has {len(points)}")
 
 
+def word_dip(name: str, soc: Sequence[float], volts: Sequence[float]) -> str:
+    """A complaint if a curve dips by more than measuring could explain, which is a typing mistake; else nothing."""
+    dip_v, near = max((top - now, at) for top, now, at in zip(accumulate(volts, max), volts, soc, strict=True))
+    return (
+        f"{name} falls by {1000 * dip_v:.0f} mV near SOC {near:.1%}; check it there" if dip_v > _DEEPEST_DIP_V else ""
+    )
+
+
 class OcvTable(Table):
     """Voltage under a very slow current, at rising SOC from 0 to 1. Both branches are always filled."""
 
@@ -44,6 +54,9 @@ class OcvTable(Table):
             raise ValueError("soc must run from 0 to 1")
         if self.charge_v[-1] <= self.charge_v[0] or self.discharge_v[-1] <= self.discharge_v[0]:
             raise ValueError("the voltage must rise with soc")
+        for name in ("charge_v", "discharge_v"):
+            if complaint := word_dip(name, self.soc, getattr(self, name)):
+                raise ValueError(complaint)
         return self
 
 
@@ -88,7 +101,7 @@ class EfficiencyTable(Table):
 class CellProfile(Table):
     """One kind of cell. Its ohms and amperes are those of a cell of `capacity_ah`, or of 1 Ah if that is left out."""
 
-    format_version: int
+    format_version: int = Field(ge=1, le=FORMAT_VERSION)
     name: str
     chemistry: Chemistry
     credit: str = ""
@@ -105,18 +118,29 @@ class CellProfile(Table):
     efficiency: EfficiencyTable = EfficiencyTable()
     fade: FadeModel = FadeModel()
     ocv: OcvTable
-    circuits: tuple[CircuitTable, ...] = Field(min_length=1, max_length=1000)
+    circuits: tuple[CircuitTable, ...] = Field(min_length=1, max_length=200)
 
     def size_ratio(self, capacity_ah: float) -> float:
         """How many of the profile's cells in parallel make one of `capacity_ah`."""
         return capacity_ah / (self.capacity_ah or 1.0)
 
-    @field_validator("format_version")
+    @model_validator(mode="before")
     @classmethod
-    def _check_version(cls, version: int) -> int:
-        if version != FORMAT_VERSION:
+    def _check_version_first(cls, table: object) -> object:
+        """A later format may have keys that are unknown here, and those would be the wrong complaint."""
+        version = table.get("format_version") if isinstance(table, dict) else None
+        if isinstance(version, int) and version > FORMAT_VERSION:
             raise ValueError(f"this release reads format {FORMAT_VERSION}, not {version}; upgrade bms-service")
-        return version
+        return table
+
+    @field_validator("circuits")
+    @classmethod
+    def _check_conditions(cls, tables: tuple[CircuitTable, ...]) -> tuple[CircuitTable, ...]:
+        if len({(table.pairs, table.direction, table.temperature_c, table.current_a) for table in tables}) < len(
+            tables
+        ):
+            raise ValueError("two circuits with as many pairs have the same conditions; remove one")
+        return tables
 
     @model_validator(mode="after")
     def _check_limits(self) -> Self:

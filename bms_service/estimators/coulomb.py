@@ -15,7 +15,7 @@ from bms_service.readings import Readings
 
 GUESS_DOUBT = 0.4
 OWNER_DOUBT = 0.02
-_TRACKER_KEPT = ("before_a", "lately_a", "branch", "temperature_c")
+_TRACKER_KEPT = ("before_a", "lately_a", "lagged_a", "branch", "temperature_c")
 
 
 class Coulomb(Estimator):

@@ -4,6 +4,7 @@ from dataclasses import replace
 
 from bms_service.errors import InputError
 from bms_service.estimators.aging_ekf import AgingEkf
+from bms_service.estimators.bank.estimator import Bank
 from bms_service.estimators.base import Estimator
 from bms_service.estimators.bounded_aukf import BoundedAukf
 from bms_service.estimators.coulomb import Coulomb
@@ -14,7 +15,7 @@ from bms_service.pack import Pack
 from bms_service.tomlfile import check_table
 
 ESTIMATORS: dict[str, type[Estimator]] = {
-    "default": TheveninKf,
+    "default": Bank,
     "coulomb": Coulomb,
     "thevenin-kf": TheveninKf,
     "bounded-aukf": BoundedAukf,

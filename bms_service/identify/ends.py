@@ -19,6 +19,7 @@ _POLARISATION_S = 20.0
 _TOP_MARGIN_V = 0.06
 _EXCURSION = 0.1
 _HARD_LOAD_C = 0.6
+_QUICKEST_SWEEP_S = 120.0
 
 
 class _Marks(NamedTuple):
@@ -87,7 +88,7 @@ def find_sweeps(log: CellLog, ends: Sequence[End]) -> list[Sweep]:
     for first, last in pairwise(ends):
         rows = slice(first.row, last.row + 1)
         net_ah = float(log.out_ah[last.row] - log.out_ah[first.row]) * (1 if first.full else -1)
-        if first.full != last.full and net_ah > 0:
+        if first.full != last.full and net_ah > 0 and np.ptp(log.time_s[rows]) > _QUICKEST_SWEEP_S:
             moved_ah = np.abs(np.diff(log.out_ah[rows]))
             size_a, celsius = (
                 float(np.average(values[rows][1:], weights=moved_ah))

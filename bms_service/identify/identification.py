@@ -6,9 +6,11 @@ from pathlib import Path
 from statistics import fmean
 from typing import NamedTuple
 
+from pydantic import ValidationError
+
 from bms_service.cell.circuit import Circuit
 from bms_service.cell.curves import SOC_GRID, OcvCurve, complete_table
-from bms_service.cell.library import generic_profile, load_profile, scaled_circuits, voltage_limits
+from bms_service.cell.library import generic_profile, load_profile, scaled_circuits, with_suitable_limits
 from bms_service.cell.models import SOC_SEGMENTS
 from bms_service.cell.profile import CellProfile
 from bms_service.errors import InputError
@@ -47,7 +49,13 @@ def identify(
     logs: Sequence[CellLog], name: str, capacity_ah: float | None = None, ocv: Path | None = None
 ) -> Identification:
     """Fit a profile. `capacity_ah` stands in if the logs do not measure it; `ocv` is a file of the cell's curves."""
-    return _Procedure(logs, ocv).run(name, capacity_ah)
+    try:
+        result = _Procedure(logs, ocv).run(name, capacity_ah)
+        CellProfile.model_validate(result.profile.model_dump())
+    except ValidationError as error:
+        key = ".".join(map(str, error.errors()[0]["loc"])) or "the OCV"
+        raise InputError(f"the logs give an impossible value for {key}; check their columns and units") from error
+    return result
 
 
 class _Procedure:
@@ -74,11 +82,9 @@ class _Procedure:
         self._bend_curves(placed)
         self._remark_on_logs(placed)
         curve_v = OcvCurve(self._profile.ocv).volts(SOC_GRID)
-        min_v, max_v = voltage_limits(self._profile, float(curve_v[0]), float(curve_v[-1]))
+        self._profile = with_suitable_limits(self._profile, float(curve_v[0]), float(curve_v[-1]))
         borrowed = self._profile.generic_curves or self._profile.generic_circuits
         self._set(
-            min_v=min_v,
-            max_v=max_v,
             credit=f"Generic parts: {self._generic.credit}" if borrowed else "",
             notes=tuple(f"{found.subject}: {found.text}" for found in self._findings if not found.measured),
         )

@@ -10,6 +10,8 @@ from bms_service.arrays import Floats
 from bms_service.identify.windows import TAUS_S, TERMS
 
 _LEAST_TAU_RATIO = 4.0
+_R0_FREEDOM = 2.5
+"""Every step shows R0 plainly, so it needs less guidance than the pairs do."""
 _LEAST_SHARE = 0.02
 """No resistance is taken as less than this share of the R0 expected."""
 
@@ -53,7 +55,8 @@ class Search:
 
     def _best(self, sums: Floats, terms: Indices, prior: Fit, expected_ohms: Floats, doubt: float) -> Fit:
         gram, moment = sums[terms[:, :, None], terms[:, None, :]], sums[terms, -1]
-        pull = (doubt * np.maximum(expected_ohms, 0.3 * prior.ohms[0])) ** -2
+        freedom = np.where(terms[0] % TERMS == 0, _R0_FREEDOM, 1.0)
+        pull = (doubt * freedom * np.maximum(expected_ohms, 0.3 * prior.ohms[0])) ** -2
         ohms = np.linalg.solve(gram + np.diag(pull), (moment + pull * expected_ohms)[..., None])[..., 0]
         ohms = np.maximum(ohms, _LEAST_SHARE * prior.ohms[0])
         cost = np.einsum("ci,cij,cj->c", ohms, gram, ohms) - 2 * (ohms * moment).sum(axis=1)

@@ -1,0 +1,1 @@
+"""Repeats the experiments of the five papers, with their methods and with the default estimator."""

@@ -1,0 +1,67 @@
+"""Profiles identified from measured cells, and the estimators on measured logs."""
+
+import numpy as np
+import pytest
+
+from benchmarks.papers.lab import Lab, run
+from benchmarks.papers.main_paper import voltage_fit
+from bms_service.cell.curves import branches
+from bms_service.cell.library import load_profile
+from bms_service.identify.identification import identify
+from bms_service.identify.residuals import CLASSIC, IMPROVED
+
+
+@pytest.fixture(scope="module")
+def lab(shared, tmp_path_factory):
+    return Lab(shared / "data" / "cells", tmp_path_factory.mktemp("profiles"))
+
+
+def test_capacity_and_curves_are_those_that_the_cells_authors_give(lab):
+    profile = load_profile(lab.kawakita_profile)
+    published = load_profile("generic-lfp", lab.cells / "kawakita_a123" / "ocv.csv").ocv
+    soc = np.linspace(0.1, 0.95, 50)
+    assert profile.capacity_ah == pytest.approx(2.59, rel=0.01)
+    assert np.array(branches(profile.ocv, soc)) == pytest.approx(np.array(branches(published, soc)), abs=0.004)
+
+
+@pytest.mark.parametrize("name", ["dyn_45C", "udds_25C"])
+def test_the_improved_thevenin_model_beats_the_classic_one_on_logs_it_was_not_fitted_to(lab, name):
+    fit = voltage_fit(lab.kawakita(name), load_profile(lab.kawakita_profile))
+    improved, classic = fit.errors(IMPROVED), fit.errors(CLASSIC)
+    assert all(ours < theirs for ours, theirs in zip(improved, classic, strict=True))
+    assert improved.max_mv < 88.7  # the paper's
+    assert improved.mean_mv < classic.mean_mv / 2
+
+
+def test_what_the_panasonic_logs_cannot_tell_is_said(lab):
+    profile = load_profile(lab.panasonic_profile)
+    assert (profile.chemistry, profile.capacity_ah) == ("nmc", pytest.approx(2.9974, rel=0.002))
+    assert len({table.current_a for table in profile.circuits}) == 5
+    assert any(note.startswith("Efficiency") and "114.6%" in note for note in profile.notes)
+    assert any("no steps on charge" in note for note in profile.notes)
+
+
+@pytest.mark.parametrize("estimator", ["default", "thevenin-kf"])
+def test_a_panasonic_profile_tracks_la92_within_2_points_from_20_wrong(lab, estimator):
+    assert run(lab.panasonic("la92_25C").guessed(-0.2), estimator).rmse() < 2
+
+
+def test_thevenin_kf_follows_udds_within_5_points_on_the_generic_profile(lab):
+    followed = run(lab.measured("kawakita_a123/udds_25C"), "thevenin-kf")
+    assert followed.error().max() < 5
+    assert np.mean((followed.low <= followed.trial.truth) & (followed.trial.truth <= followed.high)) > 0.95
+
+
+@pytest.mark.parametrize(
+    ("name", "chemistry", "tolerance"),
+    [
+        ("kawakita_a123/udds_35C", "lfp", 0.05),
+        ("calce_a123/us06_25C", "lfp", 0.05),
+        ("panasonic_nca/us06_25C", "nmc", 0.1),
+    ],
+)
+def test_one_drive_log_gives_chemistry_and_capacity(lab, name, chemistry, tolerance):
+    trial = lab.measured(name)
+    profile = identify([trial.cell_log()], "cell").profile
+    assert (profile.chemistry, profile.capacity_ah) == (chemistry, pytest.approx(trial.capacity_ah, rel=tolerance))
+    assert not profile.generic_circuits
