@@ -29,6 +29,7 @@ class Guard:
         self._earlier: list[tuple[float, float]] = []  # (until when a meter may still show it, current)
         self._needs_temperature = settings.limits.needs_temperature
         self._least_ah = self._most_ah = 0.0
+        self._believed_s = 0.0
 
     @property
     def steady(self) -> bool:
@@ -49,10 +50,7 @@ class Guard:
         self.check_temperature(sample, self._asked_a)
         self._check_agreement(measurement)
         self._check_charge(drawn_ah)
-        if snapshot.cell_doubted.any():
-            raise UnsafeError(f"the voltage reading of cell {snapshot.cell_doubted.argmax() + 1} is doubted")
-        if snapshot.current_a is None:
-            raise UnsafeError("the current reading is doubted")
+        self._check_doubts(snapshot)
 
     def check_temperature(self, sample: Sample, current_a: float) -> None:
         """Raise `UnsafeError` unless the cell's temperature allows this current."""
@@ -121,6 +119,17 @@ class Guard:
                     f"the {role} reads {reading.voltage_v:.3f} V but the cell {total_v:.3f} V, further apart than "
                     "voltage_tolerance_v; check the leads and the sense wires"
                 )
+
+    def _check_doubts(self, snapshot: Snapshot) -> None:
+        """Just after a switch one meter may be ahead of another, which looks like a fault until both have followed."""
+        time_s, doubted = snapshot.sample.time_s, snapshot.cell_doubted
+        if snapshot.current_a is not None and not doubted.any():
+            self._believed_s = time_s
+        elif self.steady or time_s - self._believed_s > METER_LAG_S:
+            reading = f"voltage reading of cell {doubted.argmax() + 1}" if doubted.any() else "current reading"
+            raise UnsafeError(
+                f"the {reading} is doubted, as it does not fit the others; check its wires and capacity_ah"
+            )
 
     def _check_charge(self, drawn_ah: float) -> None:
         self._least_ah, self._most_ah = min(self._least_ah, drawn_ah), max(self._most_ah, drawn_ah)

@@ -35,6 +35,7 @@ class Meters:
         self._start_s = 0.0
         self._listener: asyncio.Task[None] | None = None
         self._newest: Sample | None = None
+        self._arrived_s = 0.0
         self._news = asyncio.Event()
 
     def now_s(self) -> float:
@@ -58,7 +59,7 @@ class Meters:
             await asyncio.gather(self._listener, return_exceptions=True)
 
     def forget(self) -> None:
-        """Drop what the source has delivered so far, because the current has changed since."""
+        """Drop what the source has delivered so far, because it is out of date."""
         self._newest = None
 
     async def measure(self) -> Measurement:
@@ -81,9 +82,11 @@ class Meters:
             assert meter, "a bench has a load or a supply"
             sample = Sample(time_s, current_a, [meter.voltage_v], voltage_step_v=meter.voltage_step_v)
             return Measurement(sample, load, supply)
+        if clock.now_s() - self._arrived_s > min(stale_s, bench.settings.interval_s):
+            self.forget()
         given = await self._next(stale_s)
         sample = Sample(
-            self.now_s(),
+            self._arrived_s - self._start_s,
             given.current_a if bench.settings.source_measures_current else current_a,
             given.cell_v,
             temperatures_c=given.temperatures_c,
@@ -106,7 +109,7 @@ class Meters:
         assert self._bench.source
         async with aclosing(self._bench.source.samples()) as samples:
             async for sample in samples:
-                self._newest = sample
+                self._newest, self._arrived_s = sample, clock.now_s()
                 self._news.set()
 
     async def _next(self, timeout_s: float) -> Sample:

@@ -17,7 +17,8 @@ from bms_service.sample import Sample
 ALARM_INTERVAL_S = 30.0
 LONGEST_TAPER_S = 4 * 3600.0
 CLOSE_WATCH_S = 10.0
-"""For this long after a switch the voltage moves fast, so it is read at least once a second."""
+CLOSE_WATCH_V = 0.4
+"""This soon after a switch and this near to empty the voltage moves fast, so it is read at least once a second."""
 
 
 class Runner:
@@ -79,13 +80,18 @@ class Runner:
                 if step.duration_s is None:
                     raise UnsafeError(f"the step has not ended after {word_duration(duration_s)}")
                 return False
-            interval_s = self._settings.interval_s
-            if self._sample.time_s - start_s < CLOSE_WATCH_S:
-                interval_s = min(interval_s, 1.0)
-            await clock.wait(min(self._sample.time_s + interval_s, self._due_s) - self._meters.now_s())
+            next_s = min(self._sample.time_s + self._interval_s(start_s), self._due_s)
+            await clock.wait(next_s - self._meters.now_s())
             await self._observe()
         self._due_s = self._sample.time_s
         return True
+
+    def _interval_s(self, switched_s: float) -> float:
+        settings, sample = self._settings, self._sample
+        near_empty = self._current_a > 0 and sample.cell_v.min() < settings.empty_v + CLOSE_WATCH_V
+        if near_empty or sample.time_s - switched_s < CLOSE_WATCH_S:
+            return min(settings.interval_s, 1.0)
+        return settings.interval_s
 
     def _longest_s(self, step: Step) -> float:
         return 3600 * MOST_CAPACITIES * self._settings.capacity_ah / abs(step.current_a) + LONGEST_TAPER_S

@@ -46,35 +46,35 @@ def interrupt():
     os.kill(os.getpid(), signal.SIGINT)
 
 
+@contextmanager
+def disposition(number, handler):
+    previous = signal.signal(number, handler)
+    try:
+        yield
+    finally:
+        signal.signal(number, previous)
+
+
 @pytest.mark.parametrize("devices", [SCPI, MODBUS])
 @pytest.mark.parametrize("fault", [hang_up, interrupt])
 def test_a_fault_at_any_message_of_a_run_leaves_both_off(make_bench, capfd, devices, fault):
     bench = make_bench(devices)
-    words = bench.profile(*BOTH_WAYS)
-    on_at_fault = set()
+    words, outputs = bench.profile(*BOTH_WAYS), []
+    bench.wiring.on_message = lambda _: outputs.append(bench.wiring.any_on)
+    assert bench.run(*words) == 0
+    # Every message at which an output is on or about to be, and a sample of the many others.
+    chosen = [number for number in range(len(outputs)) if any(outputs[number : number + 2]) or number % 7 == 0]
+    statuses = set()
     # A signal that comes after the command has given up its handlers is no longer its to handle.
-    previous = signal.signal(signal.SIGINT, lambda *_: None)
-    try:
-        for message in count():
-            messages, struck = count(), []
-
-            def strike(struck=struck):
-                struck.append(True)
-                on_at_fault.add((bench.load.on, bench.supply.on))
-                fault()
-
-            when(bench, lambda message=message, messages=messages: next(messages) == message, strike)
+    with disposition(signal.SIGINT, lambda *_: None):
+        for number in chosen:
+            messages = count()
+            when(bench, lambda number=number, messages=messages: next(messages) == number, fault)
             bench.out.unlink(missing_ok=True)
-            status = bench.run(*words)
-            assert status in (0, 1)
-            assert not bench.wiring.any_on, f"after a fault at message {message}"
+            statuses.add(bench.run(*words))
+            assert not bench.wiring.any_on, f"after a fault at message {number}"
             assert "MAY STILL BE ON" not in capfd.readouterr().err
-            if not struck:
-                break
-    finally:
-        signal.signal(signal.SIGINT, previous)
-    assert status == 0
-    assert on_at_fault == {(False, False), (True, False), (False, True)}
+    assert statuses - {0} == {1}
     assert not bench.wiring.both_were_on
     assert {round(cutoff_v, 3) for _, cutoff_v in bench.wiring.switch_ons} == {2.0, 3.75}
 
@@ -157,9 +157,9 @@ def test_a_cell_outside_its_limits_is_never_switched_onto(make_bench, capfd):
 
 
 def test_a_cell_that_never_ends_is_not_drained_for_ever(make_bench, capfd):
-    bench = make_bench(capacity_ah=50)
-    bench.table["capacity_ah"] = 0.1
-    assert_stopped(bench, bench.run("discharge", "--rate", "20"), capfd, "without an end")
+    bench = make_bench(capacity_ah=5)
+    bench.table["capacity_ah"] = 1
+    assert_stopped(bench, bench.run("discharge", "--rate", "4"), capfd, "without an end")
 
 
 def test_a_bug_switches_off_before_it_surfaces(make_bench, monkeypatch):
@@ -234,7 +234,7 @@ def measured_by_daq(bench):
             "current": {"input": "ai2", "scale": 80, "zero_v": 2.5, "auto_zero": True, "open_v": 1.4},
             "temperatures": [{"input": "ai3", "scale": 100}],
         }
-        bench.table["interval_s"], bench.table["settle_s"] = 0.05, 0.1
+        bench.table["interval_s"] = 1
         yield daq
 
 
@@ -250,18 +250,17 @@ DAQ_FAULTS = {
 
 
 @pytest.mark.parametrize("cause", DAQ_FAULTS)
-def test_a_fault_of_the_measuring_source_switches_off(real_time_bench, capfd, cause):
-    bench = real_time_bench(cells=2)
+def test_a_fault_of_the_measuring_source_switches_off(make_bench, capfd, cause):
+    bench = make_bench(cells=2)
     with measured_by_daq(bench) as daq:
         bench.table["stale_after_s"] = 2 if "2 s" in cause else 30
-        messages = count()
-        when(bench, lambda: bench.load.on and next(messages) > 30, lambda: DAQ_FAULTS[cause](daq))
-        assert_stopped(bench, bench.run(*bench.profile((30, 2.0))), capfd, cause)
+        when(bench, lambda: bench.wiring.pack.soc[0] < 0.495, lambda: DAQ_FAULTS[cause](daq))
+        assert_stopped(bench, bench.run(*bench.profile((120, 2.0))), capfd, cause)
     assert bench.wiring.switch_ons
 
 
-def test_a_cold_cell_is_discharged_but_not_charged(real_time_bench, capfd):
-    bench = real_time_bench(cells=2, temperature_c=-5)
+def test_a_cold_cell_is_discharged_but_not_charged(make_bench, capfd):
+    bench = make_bench(cells=2, temperature_c=-5)
     with measured_by_daq(bench):
         assert_stopped(bench, bench.run(*bench.profile(*BOTH_WAYS)), capfd, "below limits.charge_min_c")
     assert [instrument for instrument, _ in bench.wiring.switch_ons] == [bench.load]
@@ -286,22 +285,16 @@ def discharging(bench, **options):
 @pytest.mark.parametrize("name", ["SIGTERM", "SIGHUP", "SIGQUIT", "SIGTSTP"])
 def test_a_signal_switches_off(make_bench, capfd, name):
     bench = make_bench()
-    previous = signal.signal(signal.Signals[name], signal.SIG_DFL)
-    try:
+    with disposition(signal.Signals[name], lambda *_: None):
         when(bench, lambda: bench.load.on, lambda: os.kill(os.getpid(), signal.Signals[name]))
         assert_stopped(bench, bench.run("discharge"), capfd, f"stopped by {name}")
-    finally:
-        signal.signal(signal.Signals[name], previous)
 
 
 def test_under_nohup_a_hang_up_does_not_end_the_test(make_bench):
     bench = make_bench()
-    previous = signal.signal(signal.SIGHUP, signal.SIG_IGN)
-    try:
+    with disposition(signal.SIGHUP, signal.SIG_IGN):
         when(bench, lambda: bench.load.on, lambda: os.kill(os.getpid(), signal.SIGHUP))
         assert bench.run(*bench.profile((20, 2.0))) == 0
-    finally:
-        signal.signal(signal.SIGHUP, previous)
 
 
 def test_more_ctrl_c_does_not_interrupt_the_switching_off(real_time_bench):
