@@ -27,6 +27,7 @@ _SYNTAX_REMEDIES = {
     r"=\s*(#|$)": "give the key a value, or remove the line",
     r"=\s*([A-Za-z/~.]|\d+\.\d+\.)": "put text in double quotes",
     r"^\s*[\w.]+\s*:": "write key = value",
+    r"^\s*```": "remove the code fence",
     r"^\s*(;|//)": "start a comment with #",
 }
 
@@ -53,6 +54,8 @@ _REMEDIES = {
     "too_short": "must have at least {min_length} entries",
     "too_long": "must have at most {max_length} entries",
 }
+# Text pasted from a web page brings no-break and invisible spaces. Inside quotes and comments they are left alone.
+_ODD_SPACE = re.compile(r"""(?P<text>"(?:[^"\\\n]|\\.)*"?|'[^'\n]*'?|#.*)|[\u00a0\u2000-\u200b\u202f\u3000\ufeff]""")
 _SECRET_KEY = re.compile("pass|secret|token", re.IGNORECASE)
 
 
@@ -72,7 +75,8 @@ def mistakes_in(error: InputError) -> Sequence[str]:
 
 def read_toml(path: Path) -> dict[str, Any]:
     """The file's tables, unchecked."""
-    text = read_text(path)
+    text = _ODD_SPACE.sub(lambda match: match["text"] or " ", read_text(path))
+    _refuse_foreign_code_page(path, text)
     try:
         return tomllib.loads(text)
     except tomllib.TOMLDecodeError as error:
@@ -85,7 +89,7 @@ def check_table(
     model: type[Model], table: object, path: Path | None = None, key: str = "", *, folder: Path | None = None
 ) -> Model:
     """Validate a table found under `key` in the file at `path`. Relative paths start at its folder, or at `folder`."""
-    table = _fold_case(model, table)
+    table = _tidy(model, table)
     try:
         return model.model_validate(table, context={"folder": path.parent if path else folder or Path()})
     except ValidationError as error:
@@ -98,6 +102,14 @@ def load_toml(model: type[Model], path: Path) -> Model:
     return check_table(model, read_toml(path), path)
 
 
+def _refuse_foreign_code_page(path: Path, text: str) -> None:
+    """Cyrillic or Chinese in a legacy code page reads as a run of accented letters. In a comment that does no harm."""
+    for number, line in enumerate(text.split("\n"), 1):
+        run = re.search(r"[\xa1-\xff]{4}", line.partition("#")[0])
+        if run and run[0].encode("latin-1") in path.read_bytes():
+            raise InputError(f"{path}: line {number}: the text is in an unknown code page; save the file as UTF-8")
+
+
 def _word_syntax_error(message: str, text: str) -> str:
     lines = text.rstrip("\n").split("\n")
     place = re.search(r" \(at (?:line (\d+), column \d+|end of document)\)$", message)
@@ -107,8 +119,6 @@ def _word_syntax_error(message: str, text: str) -> str:
     where = f"line {number}: {key[1]}" if key else f"line {number}"
     if cause.startswith(("Cannot overwrite", "Cannot declare")):
         return f"{where}: is given twice; remove one, or start a new table"
-    if re.search(r"[^\S \t]|[\u200b\ufeff]", line.partition("#")[0]):
-        return f"{where}: holds a no-break or invisible space; type the line again"
     remedy = next((remedy for pattern, remedy in _SYNTAX_REMEDIES.items() if re.search(pattern, line)), None)
     return f"{where}: not valid TOML; {remedy}" if remedy else f"{where}: not valid TOML ({cause})"
 
@@ -129,10 +139,19 @@ def _child(annotation: Any, key: str) -> Any:
     return _keys(annotation).get(key)
 
 
-def _fold_case(annotation: Any, value: object) -> object:
-    """Respell the keys that differ from the model's in letter case alone."""
+def _is_number(annotation: Any) -> bool:
+    kinds = get_args(annotation) or (annotation,)
+    return (int in kinds or float in kinds) and bool not in kinds
+
+
+def _tidy(annotation: Any, value: object) -> object:
+    """Respell keys and choices that differ from the model's in letter case alone, and keep true from passing for 1."""
+    if isinstance(value, bool) and _is_number(annotation):
+        return str(value).lower()
+    if isinstance(value, str) and value not in get_args(annotation) and value.lower() in get_args(annotation):
+        return value.lower()
     if isinstance(value, list):
-        return [_fold_case(annotation, item) for item in value] if _keys(annotation) else value
+        return [_tidy(annotation, item) for item in value] if _keys(annotation) else value
     if not isinstance(value, dict) or annotation is None:
         return value
     known = _keys(annotation)
@@ -140,7 +159,7 @@ def _fold_case(annotation: Any, value: object) -> object:
     for key, item in value.items():
         lower = str(key).lower()
         name = lower if lower in known and lower not in value and lower not in folded else key
-        folded[name] = _fold_case(_child(annotation, name), item)
+        folded[name] = _tidy(_child(annotation, name), item)
     return folded
 
 

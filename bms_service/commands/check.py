@@ -4,10 +4,10 @@ import argparse
 import sys
 from pathlib import Path
 
-from bms_service.config import load_config
+from bms_service.config import Config
 from bms_service.daemon.plan import load_plan
 from bms_service.errors import InputError
-from bms_service.tomlfile import mistakes_in
+from bms_service.tomlfile import check_table, mistakes_in, read_toml
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -39,7 +39,8 @@ def _check_packs(path: Path) -> list[str]:
 
 
 def _check_bench(path: Path) -> list[str]:
-    config = load_config(path)
+    """The table is taken by itself, so that a mistake elsewhere hides none in it."""
+    config = check_table(Config, {key: table for key, table in read_toml(path).items() if key.lower() == "bench"}, path)
     if config.bench is None:
         return []
     from bms_service.bench.settings import check_bench

@@ -26,7 +26,7 @@ class PackClock:
         """The pack's time less the source's."""
         self._cells = cells
         self._stale_after_s = stale_after_s
-        self._step_s = 0.0
+        self._step_s = 1.0
         self._stamped_at_s = self._heard_at_s = now_s
         self._intervals_s: deque[float] = deque(maxlen=5)
         self._has_time = self._has_heard = self._is_silent = self._is_reconnecting = False
@@ -44,14 +44,15 @@ class PackClock:
         """The sample in the pack's time, after a blank one if it ends a silence."""
         time_s = sample.time_s + self.offset_s
         if self._has_time and self._is_off(time_s):
-            time_s = self.time_s + now_s - self._stamped_at_s
+            time_s = self.time_s + (now_s - self._stamped_at_s)
             self.offset_s = time_s - sample.time_s
         if time_s != sample.time_s:
             sample = copy.copy(sample)
             sample.time_s = time_s
         samples = [sample]
         if not self._is_silent:
-            self._step_s = time_s - self.time_s if self._has_heard else 0.0
+            if self._has_heard and time_s > self.time_s:
+                self._step_s = time_s - self.time_s
         elif time_s - self._step_s > self.time_s:
             # Otherwise this sample's current would be counted over all the time since the last blank one.
             samples.insert(0, Sample.blank(time_s - self._step_s, self._cells))

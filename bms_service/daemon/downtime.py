@@ -30,7 +30,10 @@ class Moment(Table):
             elapsed_s, least_s = self.uptime_s - earlier.uptime_s, 0.0
         else:
             # A board without a clock battery wakes at the time of its last shutdown, or in 1970.
-            elapsed_s, least_s = self.unix_s - earlier.unix_s, self.uptime_s if self.boot_id else 0.0
+            elapsed_s, least_s = (
+                self.unix_s - earlier.unix_s,
+                self.uptime_s if self.boot_id and earlier.boot_id else 0.0,
+            )
         return elapsed_s if least_s <= elapsed_s <= LONGEST_DOWNTIME_S else None
 
 

@@ -54,6 +54,8 @@ class Trouble:
 def describe(error: BaseException) -> str:
     """An error in one line."""
     text = " ".join(str(error).split())
+    if isinstance(error, OSError) and error.strerror:
+        text = f"{error.filename}: {error.strerror}" if error.filename else error.strerror
     is_worded = text and isinstance(error, InputError | SourceError | OSError)
     return text if is_worded else f"{type(error).__name__}: {text}".removesuffix(": ")
 

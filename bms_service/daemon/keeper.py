@@ -6,6 +6,9 @@ from bms_service.daemon.disk import BackgroundWrites
 from bms_service.daemon.runner import PackRunner
 from bms_service.daemon.store import StateFile
 
+SHORTEST_PAUSE_S = 0.2
+"""Real time between saves, however much a source is sped up."""
+
 
 class StateKeeper:
     """Saves a runner's state when its schedule says so."""
@@ -14,10 +17,12 @@ class StateKeeper:
         self._runner = runner
         self._file = file
         self._writes = writes
+        self._saved_s = float("-inf")
 
-    def tick(self) -> None:
-        """Begin a save if one is due."""
-        if not self._writes.is_busy and self._runner.is_save_due():
+    def save_if_due(self, now_s: float) -> None:
+        """Begin a save, if the schedule wants one and the disk is free."""
+        if now_s - self._saved_s >= SHORTEST_PAUSE_S and not self._writes.is_busy and self._runner.is_save_due():
+            self._saved_s = now_s
             self._save()
 
     async def close(self) -> None:

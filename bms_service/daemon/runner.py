@@ -4,6 +4,7 @@ import asyncio
 import logging
 import time
 from collections import defaultdict
+from collections.abc import Callable
 from contextlib import aclosing, suppress
 
 from bms_service.alarms.board import Event
@@ -35,6 +36,7 @@ class PackRunner:
         self.feed = feed
         self.recorder: Recorder | None = None
         self.last_saved: SavedPack | None = None
+        self.save_if_due: Callable[[float], None] = lambda now_s: None
         self._plan = plan
         self._pipeline = Pipeline(plan.config)
         self._clock = PackClock(plan.config.cells, plan.config.stale_after_s, time.monotonic())
@@ -89,12 +91,14 @@ class PackRunner:
             self._step(stamped)
         self.feed.source_problem = None
         self._source_trouble.worked()
+        self.save_if_due(now_s)
 
     def tick(self, now_s: float) -> None:
         """Do what cannot wait for a sample."""
         self.feed.dropped_frames = self._plan.driver.dropped
         if blank := self._clock.blank_if_due(now_s):
             self._step(blank)
+        self.save_if_due(now_s)
         if self.recorder:
             self.recorder.tick(now_s)
 

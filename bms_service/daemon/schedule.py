@@ -3,6 +3,9 @@
 from bms_service.daemon.budget import Budget
 
 SAVE_INTERVAL_S = 600.0
+"""The most that a power cut may lose."""
+HEAD_START_S = 120.0
+"""A save begins this much earlier, so that a slow card has finished in time."""
 SOC_STEP = 0.01
 BUSIEST_INTERVAL_S = 240.0
 """In the long run no more than one save falls in this time, however fast SOC moves."""
@@ -11,7 +14,7 @@ RESERVED_FOR_COMMANDS = 10
 
 
 class SaveSchedule:
-    """Calls for a save at the first estimate, after a command, at each point of SOC, and every ten minutes.
+    """Calls for a save at the first estimate, after a command, at each point of SOC, and once in each interval.
 
     It runs on the pack's time, so a sped-up source is saved as often for each of its hours as a real one.
     """
@@ -39,6 +42,6 @@ class SaveSchedule:
         # Nothing is learned in silence, and a restart counts all the time since the last save as unknown.
         if soc is None or stale:
             return False
-        if self._saved is None or time_s - self._saved[0] >= SAVE_INTERVAL_S:
+        if self._saved is None or time_s - self._saved[0] >= SAVE_INTERVAL_S - HEAD_START_S:
             return self._budget.spend(time_s)
         return abs(soc - self._saved[1]) >= SOC_STEP and self._budget.spend(time_s, RESERVED_FOR_COMMANDS)

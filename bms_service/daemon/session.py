@@ -65,8 +65,6 @@ class Session:
         """Notice silence, and begin the writes that are due."""
         for runner in self._runners:
             runner.tick(now_s)
-        for keeper in self._keepers:
-            keeper.tick()
 
     async def stop(self) -> dict[str, SavedPack]:
         """Close the sources, save, say goodbye and let go of everything. Returns each pack's state."""
@@ -89,7 +87,9 @@ class Session:
             file.load(runner.restore)
         count_error = partial(runner.feed.count_error, "state")
         writes = BackgroundWrites(self._state_thread, f"{runner.name}: saving the state", count_error)
-        self._keepers.append(StateKeeper(runner, file, writes))
+        keeper = StateKeeper(runner, file, writes)
+        runner.save_if_due = keeper.save_if_due
+        self._keepers.append(keeper)
 
     def _make_recorder(self, pack: PackPlan, runner: PackRunner) -> Recorder | None:
         if (settings := self.plan.config.recorder) is None:

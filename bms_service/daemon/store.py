@@ -49,7 +49,8 @@ class FolderLock:
 
     def hold(self) -> None:
         """Make the folder if it is missing, and lock it. Raises InputError if another daemon has it."""
-        self.folder.mkdir(parents=True, exist_ok=True)
+        with suppress(FileExistsError):
+            self.folder.mkdir(parents=True)
         if self._descriptor is not None and os.path.samestat(os.fstat(self._descriptor), self.folder.stat()):
             return
         self.release()
