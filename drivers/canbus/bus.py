@@ -4,6 +4,7 @@ import asyncio
 import errno
 import logging
 import os
+import socket
 import threading
 import time
 from contextlib import suppress
@@ -19,7 +20,7 @@ from .settings import CanSettings
 from .slcan import Slcan
 
 _WAIT_S = 0.2
-_CLOSE_TIMEOUT_S = 3.0
+_PATIENCE_S = 3.0
 _CAUSES = {
     errno.ENODEV: "there is no such interface; see `ip link`",
     errno.ENETDOWN: "the interface is down; run `ip link set CHANNEL up type can bitrate BITRATE`",
@@ -69,6 +70,9 @@ class _Reader(threading.Thread):
         options: dict[str, Any] = {**({"bitrate": settings.bitrate} if settings.bitrate else {}), **settings.options}
         if settings.interface == "slcan":
             return Slcan(str(settings.channel), **options)
+        if settings.interface == "socketcand" and {"host", "port"} <= options.keys():
+            # The library would try a server that is down for ten seconds, at full speed.
+            socket.create_connection((options["host"], options["port"]), _PATIENCE_S).close()
         return can.Bus(settings.channel, settings.interface, ignore_config=True, **options)
 
     def _read(self, bus: can.BusABC) -> None:
@@ -132,7 +136,7 @@ class Tap:
         reader.decoders = tuple(decoder for decoder in reader.decoders if decoder is not self._decoder)
         if not reader.decoders:
             reader.stopping = True
-            await asyncio.to_thread(reader.join, _CLOSE_TIMEOUT_S)
+            await asyncio.to_thread(reader.join, _PATIENCE_S)
 
     def check(self) -> None:
         """Raise `SourceError` if the bus has failed."""

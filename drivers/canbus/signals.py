@@ -85,7 +85,8 @@ class Dbc:
         self._units = units
         self.messages = _parse(path).messages
         self._all = [Found(message, signal) for message in self.messages for signal in message.signals]
-        self.find("units", [name for name in units if is_pattern(name) or "." in name])
+        for name in units:
+            self._require("units", name)
 
     def find(self, key: str, names: Iterable[str]) -> list[Found]:
         """The signals for these names, in their order. A pattern's are ordered by the numbers in their names."""
@@ -110,13 +111,17 @@ class Dbc:
         faults = frozenset(raw for raw, name in (signal.choices or {}).items() if _NO_VALUE.search(str(name)))
         return Scaling(signal.scale * factor, signal.offset * factor + offset, low, high, faults)
 
-    def _matches(self, key: str, name: str) -> list[Found]:
+    def _require(self, key: str, name: str) -> list[Found]:
         matches = [found for found in self._all if found.matches(name)]
         if not matches:
             known = {text.lower(): text for found in self._all for text in (found.signal.name, str(found))}
             guess = get_close_matches(name.lower(), known, n=1)
             remedy = f"; did you mean {known[guess[0]]}?" if guess else ""
             raise InputError(f"{key}: {self._path.name} has no signal {name!r}{remedy}")
+        return matches
+
+    def _matches(self, key: str, name: str) -> list[Found]:
+        matches = self._require(key, name)
         if len(matches) > 1 and not is_pattern(name):
             raise InputError(f"{key}: several messages have a signal {name!r}; write it like {matches[0]}")
         if len({found.signal.name for found in matches}) == len(matches):
@@ -137,6 +142,8 @@ class Dbc:
 
 def _parse(path: Path) -> Database:
     text = read_text(path)
+    if not text.strip():
+        raise InputError(f"{path}: the file is empty")
     try:
         database = cantools.database.load_string(text + "\n", "dbc", strict=False)
     except UnsupportedDatabaseFormatError as error:

@@ -54,7 +54,7 @@ class Slcan(slcanBus):
         port = self.serialPortOrig
         if data := port.read(port.in_waiting or 1):
             if len(data) == 1:
-                time.sleep(0.002)  # lets a few frames gather, which saves more than half the CPU time on a full bus
+                time.sleep(0.002)  # lets a few frames gather, so that a full bus takes fewer system calls
             *lines, partial = _LINE_END.split(self._partial + data + port.read(port.in_waiting))
             self._lines.extend(filter(None, lines))
             self._partial = partial[-_MAX_LINE_BYTES:]

@@ -20,6 +20,7 @@ from ..report import Report, Sampler
 from .mapping import Place, SeriesList, Topics, check_topic
 
 _MAX_QUEUED = 4000
+_MAX_PAYLOAD_KB = 256
 _USUAL_PROBES = 8
 _BURST_S = 0.25
 _SINGLES: tuple[Quantity, ...] = ("current_a", "pack_v", "bms_soc")
@@ -99,6 +100,10 @@ class _Subscription:
         topic = message.topic.value
         if message.retain:
             self.why_nothing = f"{topic} has only a retained message, whose age is unknown; is the bridge running?"
+            return
+        if len(message.payload) > 1000 * _MAX_PAYLOAD_KB:
+            self.why_nothing = f"the messages on {topic} are larger than the limit of {_MAX_PAYLOAD_KB} kB"
+            self._on_drop()
             return
         updates = self._topics.updates(topic, message.payload)
         if any(value is not None for _, _, value in updates):

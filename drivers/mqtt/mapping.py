@@ -13,7 +13,6 @@ from bms_service.settings import MAX_CELLS
 
 from ..latest import Quantity, Update
 
-MAX_PAYLOAD_BYTES = 256 * 1024
 _NUMBER = re.compile(r"\{n(?::0(\d)d?)?\}")
 _ABSENT = object()
 
@@ -99,8 +98,6 @@ class Topics:
 
     def updates(self, topic: str, payload: bytes) -> list[Update]:
         """The readings in a message. A path that is not there gives none; a word or a null takes its reading back."""
-        if len(payload) > MAX_PAYLOAD_BYTES:
-            return []
         try:
             content = json.loads(payload)
         except (ValueError, RecursionError):

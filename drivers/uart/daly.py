@@ -2,12 +2,14 @@
 
 import struct
 from functools import partial
+from itertools import cycle
 
 from ..polling import Extras
 from ..port import Port
 from ..report import Report
 
-_START, _HOST, _FRAME_BYTES = 0xA5, 0x40, 13
+_START, _FRAME_BYTES = 0xA5, 13
+_HOSTS = (0x40, 0x80)  # our address; some boards answer only one of the two
 _PACK, _STATE, _COUNTS, _CELLS, _PROBES, _BALANCING = 0x90, 0x93, 0x94, 0x95, 0x96, 0x97
 _ZERO_CURRENT = 30000
 
@@ -18,7 +20,7 @@ def find_payloads(heard: bytes, command: int) -> list[bytes]:
     return [
         frame[4:12]
         for frame in frames
-        if frame[1] != _HOST and frame[2:4] == bytes([command, 8]) and sum(frame[:12]) % 256 == frame[12]
+        if frame[1] not in _HOSTS and frame[2:4] == bytes([command, 8]) and sum(frame[:12]) % 256 == frame[12]
     ]
 
 
@@ -30,11 +32,16 @@ class Daly:
     def __init__(self, port: Port) -> None:
         self._port = port
         self._extras = Extras()
+        self._hosts = cycle(_HOSTS)
+        self._host, self._has_answered = _HOSTS[0], False
         self._first_frame = 1  # the maker's document counts from 0, but boards mostly count from 1
 
     async def poll(self) -> Report:
         """Ask for each group of readings; current and cells follow each other, to be close in time."""
+        if not self._has_answered:
+            self._host = next(self._hosts)
         cell_count, probe_count = (await self._ask(_COUNTS))[:2]
+        self._has_answered = True
         pack, _, current, soc = struct.unpack(">4H", await self._ask(_PACK))
         cells = await self._ask_series(_CELLS, 2 * cell_count, per_frame=6)
         probes = await self._ask_series(_PROBES, probe_count, per_frame=7)
@@ -53,7 +60,7 @@ class Daly:
 
     async def _ask(self, command: int) -> bytes:
         return await self._port.exchange(
-            _request(command), lambda heard: next(iter(find_payloads(heard, command)), None)
+            _request(self._host, command), lambda heard: next(iter(find_payloads(heard, command)), None)
         )
 
     async def _ask_series(self, command: int, size: int, per_frame: int) -> bytes:
@@ -66,9 +73,9 @@ class Daly:
             needed = range(self._first_frame, self._first_frame - (-size // per_frame))
             return b"".join(frames[n] for n in needed)[:size] if all(n in frames for n in needed) else None
 
-        return await self._port.exchange(_request(command), find) if size else b""
+        return await self._port.exchange(_request(self._host, command), find) if size else b""
 
 
-def _request(command: int) -> bytes:
-    frame = bytes([_START, _HOST, command, 8]) + bytes(8)
+def _request(host: int, command: int) -> bytes:
+    frame = bytes([_START, host, command, 8]) + bytes(8)
     return frame + bytes([sum(frame) % 256])
