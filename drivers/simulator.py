@@ -20,10 +20,10 @@ DEMO = """\
 speed = 120      # simulated seconds per second
 interval_s = 4   # simulated seconds between samples
 house = { start_hour = 11 }
-# Cell 6 is 4 Ah ahead of the others, and cell 11 is 2 Ah behind.
-cells = { soc = 0.8, odd = [{ cell = 6, soc_shift = 0.04 }, { cell = 11, soc_shift = -0.02 }] }
-# Cell 3 reads 0 V for 40 simulated minutes, twice a simulated day.
-faults = [{ kind = "dropout", cell = 3, start_s = 1200, duration_s = 2400, every_s = 43200 }]
+# Cell 6 is 3 Ah ahead of the others, and cell 11 is 2 Ah behind.
+cells = { soc = 0.85, odd = [{ cell = 6, soc_shift = 0.03 }, { cell = 11, soc_shift = -0.02 }] }
+# Cell 3 reads 0 V for 90 simulated minutes in every three hours.
+faults = [{ kind = "dropout", cell = 3, start_s = 1200, duration_s = 5400, every_s = 10800 }]
 """
 
 

@@ -8,7 +8,7 @@ from bms_service.assess.results import Balance, Transfer
 from bms_service.assess.robust import saved_array
 from bms_service.pack import Pack
 
-SHOW_SIGMAS, KEEP_SIGMAS = 2.5, 1.0
+SHOW_SIGMAS, KEEP_SIGMAS = 2.0, 1.0
 SHOW_SHARE, KEEP_SHARE = 0.005, 0.002
 """A hint appears once it exceeds both so many standard deviations and this share of the capacity. It stays on
 smaller ones, so that it does not flicker, and so that a balancer that follows it finishes the job."""
@@ -32,12 +32,13 @@ class Balancer:
         """The hints. A cell that is `blind` gets none, and no other cell is brought down to it."""
         lead, sigma = differences.lead, differences.lead_sigma
         last = np.where(blind, np.inf, lead + KEEP_SIGMAS * sigma).argmin()
-        ahead, ahead_sigma = lead - lead[last], np.hypot(sigma, sigma[last])
-        self._shown = ~blind & np.where(
-            self._shown,
-            ahead > np.maximum(KEEP_SIGMAS * ahead_sigma, KEEP_SHARE),
-            ahead > np.maximum(SHOW_SIGMAS * ahead_sigma, SHOW_SHARE),
-        )
+        sigmas = np.where(self._shown, KEEP_SIGMAS, SHOW_SIGMAS)
+        share = np.where(self._shown, KEEP_SHARE, SHOW_SHARE)
+        over_last = lead - lead[last] > np.maximum(sigmas * np.hypot(sigma, sigma[last]), share)
+        # Half of the cells lie at or below the typical one, so that level is safe while the last cell is in doubt.
+        over_typical = lead > np.maximum(sigmas * sigma, share)
+        ahead = np.where(over_last, lead - lead[last], lead)
+        self._shown = (over_last | over_typical) & ~blind
         if not self._shown.any():
             return self._idle
         bleed_ah = np.where(self._shown, ahead * typical_ah, 0.0)

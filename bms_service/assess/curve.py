@@ -73,7 +73,9 @@ class PackCurve:
 
         The SOC has heavy tails, so that a plain knee overrules an estimator that is sure and wrong.
         """
-        off_soc = (_PLACES - soc) / math.hypot(soc_sigma, self._error_soc)
+        # Every curve has its upper knee at full, so it cannot be far out of place there.
+        error_soc = self._error_soc * min(0.3 + 4 * max(1 - soc, 0), 1)
+        off_soc = (_PLACES - soc) / math.hypot(soc_sigma, error_soc)
         off_v = (self.volts(_PLACES) - rest_v) / math.hypot(rest_sigma_v, self.error_v)
         weights = (1 + off_soc**2 / 5) ** -3 * (1 + off_v**2 / 11) ** -6
         below = weights.cumsum()

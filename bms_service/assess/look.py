@@ -13,6 +13,8 @@ from bms_service.estimators.base import Z95, CellSoc
 
 FLOOR_V, LOAD_V_PER_C, CURVE_SHARE = 0.001, 0.01, 0.2
 """The error of one look: a floor, a part that grows with current, and a share of the difference itself."""
+LAG_SOC_PER_C = 0.1
+"""Under load the voltage follows the electrodes' surface, whose SOC runs ahead by about this much, or twice it."""
 SENSE_WIRE_V = 0.03
 """How far a balancer's current may shift the readings of its cell and those beside it."""
 GENERIC_SHIFT, GENERIC_DISCOUNT = 0.015, 4.0
@@ -59,8 +61,8 @@ def find_standing(curve: PackCurve, average: Average, mean: Floats, soc: CellSoc
     ahead, plain_v = mean @ bent, average.cell_v - mean @ straight
     middle = np.lexsort((plain_v, ahead))[(ahead.size - 1) // 2]
     places = curve.places(
-        median(soc.soc[average.seen] - ahead) + ahead[middle] + average.drawn_since,
-        median(soc.high - soc.low) / (2 * Z95),
+        median(soc.soc[average.seen] - ahead) + ahead[middle] + average.drawn_since - LAG_SOC_PER_C * average.polarising_rate,
+        np.hypot(median(soc.high - soc.low) / (2 * Z95), LAG_SOC_PER_C * average.load),
         plain_v[middle] + typical_v_per_c * (average.rate + average.polarising_rate / 2),
         typical_v_per_c * average.load / 2 + average.voltage_step_v / 2,
     )
@@ -86,7 +88,8 @@ def take_look(curve: PackCurve, average: Average, mean: Floats, standing: Standi
     shown_v, gain = curve.ease(rest_v) - eased_v[2], _gain(curve, rest_v)
     measured_v = shown_v + gain * known_v
 
-    size_v = np.maximum(np.maximum(abs(shown_v), abs(measured_v)), abs(expected_v))
+    # What was measured widens the noise only when it far exceeds what was expected, or large readings would lose out.
+    size_v = np.maximum(0.5 * np.maximum(abs(shown_v), abs(measured_v)), abs(expected_v))
     noise = FLOOR_V**2 + reading_variance * gain**2 + place_variance + (CURVE_SHARE * size_v) ** 2
     noise += 1.5 / (1 / noise).sum()  # the typical cell's reading is a median of such readings
     unsure = gain * _gain(curve, typical_v) * curve.generic

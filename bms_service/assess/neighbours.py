@@ -22,7 +22,7 @@ from bms_service.pack import Pack
 DAY_S = 86400.0
 FRESH_TRAVEL, FRESH_S = 0.05, 2 * 3600.0
 """Errors last: readings count as one independent look only after this much SOC, or this much time."""
-USUAL_EXCESS, USUAL_LEAK, USUAL_ODDS = 0.015, 3e-4, 10.0
+USUAL_EXCESS, USUAL_LEAK, USUAL_ODDS = 0.012, 3e-4, 10.0
 """Most cells are far more alike than the wide prior allows: this much, at these odds."""
 BLEED_DOUBT = 0.002
 """Variance of the lead added for each unit of SOC bled, since a balancer's duty and current are known only roughly."""
@@ -101,7 +101,7 @@ class Neighbours:
             mean,
             covariance,
             look.bent,
-            lambda ahead: curve.rise(standing.places, ahead),
+            lambda ahead: curve.rise(standing.places[1:-1], ahead),
             look.straight,
             look.measured_v,
             look.noise_variance / looks,
