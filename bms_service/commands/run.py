@@ -2,14 +2,18 @@
 
 import argparse
 import asyncio
+import os
+import threading
 from functools import partial
 from pathlib import Path
 
-from bms_service.daemon.journal import start_logging
+from bms_service.daemon.journal import log, start_logging
 from bms_service.daemon.plan import Plan, load_plan
 from bms_service.daemon.service import Service
 from bms_service.daemon.session import Session
 from bms_service.errors import InputError
+
+EXIT_DEADLINE_S = 5.0
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -33,6 +37,15 @@ def run(arguments: argparse.Namespace) -> int:
 async def _serve(path: Path) -> None:
     service = Service(partial(_load, path))
     await service.run(Session(_load(path)))
+    deadline = threading.Timer(EXIT_DEADLINE_S, _abandon)
+    deadline.daemon = True
+    deadline.start()
+
+
+def _abandon() -> None:
+    """Python waits for every task and thread before it exits, and one stuck in a driver or a disk would never end."""
+    log.error("a driver or a disk is stuck; exiting without it")
+    os._exit(1)
 
 
 def _load(path: Path) -> Plan:

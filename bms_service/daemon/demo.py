@@ -1,7 +1,10 @@
 """The demo: a simulated pack, an MQTT broker of its own on loopback, and nothing left on disk."""
 
+import asyncio
 import socket
+import threading
 import tomllib
+from concurrent.futures import Future
 
 from amqtt.broker import Broker
 
@@ -15,6 +18,8 @@ from bms_service.plugins import load_driver
 HOST = "127.0.0.1"
 MQTT_PORT = 1883
 HTTP_PORT = HttpSettings().port
+LAST_DELIVERY_S = 0.2
+"""Time for the broker to pass `offline` on to its subscribers."""
 
 _GREETING = """\
 Demo: a simulated {cells}-cell LiFePO4 pack on a sped-up clock. Ctrl-C stops it.
@@ -33,18 +38,28 @@ async def run_demo() -> None:
     mqtt_port = _free_port(MQTT_PORT)
     config = _demo_config(mqtt_port, _free_port(HTTP_PORT))
     session = Session(make_plan(config), keeps_state=False)
-    broker = Broker(
-        {
-            "listeners": {"default": {"type": "tcp", "bind": f"{HOST}:{mqtt_port}"}},
-            "plugins": {"amqtt.plugins.authentication.AnonymousAuthPlugin": {"allow_anonymous": True}},
-        }
-    )
-    await broker.start()
+    listening: Future[None] = Future()
+    # amqtt's shutdown hangs while a subscriber is connected, so it gets a thread that simply ends with the process.
+    threading.Thread(target=asyncio.run, args=(_serve_broker(mqtt_port, listening),), daemon=True).start()
+    await asyncio.wrap_future(listening)
     print(_GREETING.format(cells=config.packs[0].cells, url=session.url, host=HOST, mqtt_port=mqtt_port), flush=True)
+    await service.run(session)
+    await asyncio.sleep(LAST_DELIVERY_S)
+
+
+async def _serve_broker(port: int, listening: "Future[None]") -> None:
+    settings = {
+        "listeners": {"default": {"type": "tcp", "bind": f"{HOST}:{port}"}},
+        "plugins": {"amqtt.plugins.authentication.AnonymousAuthPlugin": {"allow_anonymous": True}},
+    }
     try:
-        await service.run(session)
-    finally:
-        await broker.shutdown()
+        broker = Broker(settings)
+        await broker.start()
+    except Exception as error:
+        listening.set_exception(OSError(f"the demo's MQTT broker cannot start on port {port}: {error}"))
+    else:
+        listening.set_result(None)
+        await asyncio.Event().wait()
 
 
 def _demo_config(mqtt_port: int, http_port: int) -> Config:

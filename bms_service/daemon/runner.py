@@ -79,8 +79,9 @@ class PackRunner:
         )
         return self.last_saved
 
-    async def run(self) -> None:
-        """Read the source until it ends for good, starting it again whenever it fails."""
+    async def run(self, delay_s: float) -> None:
+        """After `delay_s`, read the source until it ends for good, starting it again whenever it fails."""
+        await asyncio.sleep(delay_s)
         await supervise(self._read, self._source_trouble)
 
     def take(self, sample: Sample, now_s: float) -> None:

@@ -19,6 +19,8 @@ from bms_service.outputs.feed import Feed
 from bms_service.outputs.http import HttpOutput
 
 STOP_TIMEOUT_S = 5.0
+STAGGER_S = 1.0
+"""Sources start spread over this time, so that their samples do not all arrive at once and wait for each other."""
 
 
 class Session:
@@ -58,7 +60,8 @@ class Session:
             if self._lock:
                 self._keep_state(runner, StateFile(self._lock, runner.name), handed_over.get(runner.name))
             runner.recorder = self._make_recorder(pack, runner)
-        self._sources = [asyncio.create_task(runner.run()) for runner in self._runners]
+        spacing_s = STAGGER_S / len(self._runners)
+        self._sources = [asyncio.create_task(runner.run(n * spacing_s)) for n, runner in enumerate(self._runners)]
         self._outputs = [asyncio.create_task(supervise(job, Trouble(name))) for name, job in self._output_jobs.items()]
 
     def tick(self, now_s: float) -> None:

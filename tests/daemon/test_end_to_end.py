@@ -127,6 +127,17 @@ def test_one_packs_buggy_driver_disturbs_no_other_and_recovers(tmp_path):
     assert json.loads((tmp_path / "state/odd.json").read_text())["time_s"] > 1.5
 
 
+def test_a_driver_stuck_in_a_thread_prevents_neither_the_last_save_nor_the_exit(tmp_path):
+    (orders := tmp_path / "orders").write_text("")
+    pack = pack_table(keys="stale_after_s = 0.5", source='driver = "scripted"\norders = "orders"')
+    with Daemon(write_config(tmp_path, pack), scripted_driver.install(tmp_path)) as daemon:
+        daemon.wait_for_samples(1)
+        orders.write_text("stick")
+        daemon.wait_for_line("source_stale raised")
+        assert daemon.stop() == 1
+    assert "source_stale" in (tmp_path / "state/house.json").read_text()
+
+
 def test_a_bad_start_is_one_line_and_harms_no_state(tmp_path):
     assert_refused(bms_service("run", "--config", tmp_path / "absent.toml"), "absent.toml")
     misspelt = write_config(tmp_path, pack_table(keys="intial_soc = 1\nstale_after = 1"))

@@ -32,6 +32,8 @@ class ScriptedDriver(Driver):
             order = self.settings.orders.read_text()
             if order == "hang":
                 time.sleep(600)
+            if order == "stick":
+                await asyncio.to_thread(time.sleep, 600)
             if order == "crash":
                 raise ZeroDivisionError("a bug in the driver")
             if order == "chatter":
