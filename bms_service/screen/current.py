@@ -47,7 +47,9 @@ class CurrentSensor:
     def judge(self, frame: Frame, motion: Motion) -> None:
         """Compare the reading with what the cells did."""
         response = self._response
-        response.step(frame, self.possible_a, motion.level_v, max(motion.noise_v, frame.step_v / 3) / self._cells**0.5)
+        response.step(
+            frame, self.possible_a, motion.level_v, max(motion.habits.noise_v, frame.step_v / 3) / self._cells**0.5
+        )
         self._board.check_pack("current_sensor_reversed", response.reversed, _describe_reversed)
         self._board.check_pack("current_sensor_stuck", response.frozen or self._gate.blind_s >= BLIND_S, self._describe)
 

@@ -9,14 +9,17 @@ from bms_service.arrays import Floats, State
 from bms_service.pack import Pack
 from bms_service.screen.curve import Plateau
 from bms_service.screen.frame import Frame, deviations_v, typical
+from bms_service.screen.motion import Motion
 
 ROW_S = 10.0
 WINDOW_S = 600.0
 LEAST_ROWS = 5
 WINDOWS = 144
 """A day, so that a pack in daily use passes each state of charge again."""
-UNCOUNTED_C = 0.006
-"""Current that may flow unseen: in a dead band, as an offset, through a balancer or inside a cell."""
+UNCOUNTED_C = 0.0025
+"""Current that may flow unseen: as an offset, through a balancer or inside a cell."""
+DEAD_BAND_C = 0.007
+"""The same while the sensor reads exactly 0."""
 SHARED_MOVE = 0.5
 """Cells differ by up to this share of what load and hysteresis move them all."""
 JOINT_V_PER_C = 0.25
@@ -29,9 +32,11 @@ FORGIVEN_V_PER_H = 0.001
 class _Window(NamedTuple):
     cell_v: Floats
     """Less the error known at the time."""
-    clock_s: float
+    unseen_soc: float
+    """This and the next two only ever grow or add up, so that two windows' difference is what lay between."""
     counted_soc: float
     balanced_soc: float
+    current_c: float
     load_c: float
 
 
@@ -54,12 +59,12 @@ class Drift:
         self._uncounted_c = max(UNCOUNTED_C, (balancer.kind == "active") * balancer.current_a / pack.capacity_ah)
         self._error_v = np.zeros(pack.cells)
         self._right_s = np.zeros(pack.cells)
-        self._clock_s = self._counted_soc = self._balanced_soc = 0.0
+        self._clock_s = self._unseen_soc = self._counted_soc = self._balanced_soc = 0.0
         self._row_s = self._window_s = 0.0
         self._rows: list[_Window] = []
         self._windows: deque[_Window] = deque(maxlen=WINDOWS)
 
-    def step(self, frame: Frame, cell_v: Floats, balance_a: Floats | None, noise_v: float) -> None:
+    def step(self, frame: Frame, cell_v: Floats, balance_a: Floats | None, motion: Motion) -> None:
         """Take in the next frame, and those of its voltages that no other check doubts."""
         self.recall_s = {}
         self._clock_s += frame.dt_s
@@ -68,15 +73,17 @@ class Drift:
             self._balanced_soc += self._capacity_ah * per_a
             return
         self._counted_soc += frame.current_a * per_a
+        self._unseen_soc += max(self._uncounted_c, 0.0 if frame.current_a else DEAD_BAND_C) * frame.dt_s / 3600
         if balance_a is not None:
             self._balanced_soc += float(abs(balance_a).max()) * per_a
         if self._clock_s < self._row_s:
             return
         self._row_s = self._clock_s + 0.9 * ROW_S
-        load_c = abs(frame.current_a) / self._capacity_ah
-        self._rows.append(_Window(cell_v, self._clock_s, self._counted_soc, self._balanced_soc, load_c))
+        rate_c = frame.current_a / self._capacity_ah
+        self._rows.append(_Window(cell_v, self._unseen_soc, self._counted_soc, self._balanced_soc, rate_c, abs(rate_c)))
         if self._clock_s - self._window_s >= WINDOW_S and len(self._rows) >= LEAST_ROWS:
-            self._close_window(2 * max(frame.step_v - 0.001, 0.0) + 3 * noise_v / len(self._rows) ** 0.5)
+            blur_v = 2 * max(frame.step_v - 0.001, 0.0) + 3 * motion.habits.noise_v / len(self._rows) ** 0.5
+            self._close_window(blur_v, motion.habits.gain)
 
     def skip(self) -> None:
         """Charge may have moved unseen, so the past says nothing about the present."""
@@ -93,7 +100,7 @@ class Drift:
         self.confirmed = {int(index) for index in state["confirmed"]}
         self._publish()
 
-    def _close_window(self, blur_v: float) -> None:
+    def _close_window(self, blur_v: float, gain: Floats) -> None:
         rows_v, *rest = map(np.array, zip(*self._rows, strict=True))
         self._rows.clear()
         hours = (self._clock_s - self._window_s) / 3600
@@ -107,7 +114,7 @@ class Drift:
             -hours * FORGIVEN_V_PER_H, hours * FORGIVEN_V_PER_H
         )
         if self._windows:
-            error_v = self._square_with_past(error_v, now, blur_v)
+            error_v = self._square_with_past(error_v, now, blur_v, gain)
         # Coming closer to the other cells is what relaxing and balancing do, and what a repair does.
         apart_v = deviations_v(now.cell_v)
         error_v = np.where(known, error_v.clip(np.fmin(apart_v, 0), np.fmax(apart_v, 0)), self._error_v)
@@ -130,14 +137,18 @@ class Drift:
         level_v = float(middle_v[usable.any(axis=1)].mean()) if counts.any() else np.nan
         return np.where(counts >= 0.9 * len(rows_v), level_v + apart_v, np.nan)
 
-    def _square_with_past(self, error_v: Floats, now: _Window, blur_v: float) -> Floats:
-        past_v, past_s, past_soc, balanced_soc, load_c = map(np.array, zip(*self._windows, strict=True))
+    def _square_with_past(self, error_v: Floats, now: _Window, blur_v: float, gain: Floats) -> Floats:
+        past_v, unseen_soc, past_soc, balanced_soc, current_c, load_c = map(np.array, zip(*self._windows, strict=True))
         change_v = now.cell_v - past_v
         shared_v = _shared_change_v(change_v - error_v)
-        moved_soc = np.maximum(abs(now.counted_soc - past_soc), (now.clock_s - past_s) / 3600 * self._uncounted_c)
+        if error_v.size == 2:
+            # Hysteresis would make the healthy cell of the two look like the one that moved.
+            shared_v[current_c * now.current_c < 0] = np.nan
+        moved_soc = np.maximum(abs(now.counted_soc - past_soc), now.unseen_soc - unseen_soc)
         charge_v = self._plateau.slope_spread_v * (moved_soc + now.balanced_soc - balanced_soc)
         load_v = JOINT_V_PER_C * (np.maximum(load_c, now.load_c) - LIGHT_LOAD_C).clip(0)
         allowed_v = (np.maximum(charge_v, SHARED_MOVE * abs(shared_v)) + load_v + blur_v)[:, None]
+        allowed_v = allowed_v + np.outer(abs(shared_v), (gain - 1 - SHARED_MOVE).clip(0))
         alone_v = change_v - shared_v[:, None]
         return np.fmin(np.fmax(error_v, np.fmax.reduce(alone_v - allowed_v)), np.fmin.reduce(alone_v + allowed_v))
 

@@ -8,6 +8,7 @@ from bms_service.alarms.board import AlarmBoard
 from bms_service.arrays import Flags, Floats
 from bms_service.pack import Pack
 from bms_service.screen.frame import Frame
+from bms_service.screen.resolution import Resolution
 
 LOWEST_V = 0.5
 HIGHEST_V = 5.5
@@ -19,7 +20,6 @@ CODE_GRACE_S = 30.0
 """How long after start-up a cell may give a no-value code in place of its first reading."""
 SILENCE_GRACE_S = 120.0
 """How long it may give nothing."""
-COARSE_STEPS_V = (0.1, 0.05, 0.02, 0.01, 0.005, 0.002)
 
 
 class Dropouts:
@@ -35,7 +35,7 @@ class Dropouts:
         self.raw_v = self._last_v
         """The latest voltages as they came."""
         self._running_s = 0.0
-        self._steps_v = list(COARSE_STEPS_V)
+        self._resolution = Resolution()
 
     def step(self, raw_v: Floats, step_v: float, dt_s: float) -> Frame:
         """Keep the possible voltages of a sample that is not blank."""
@@ -51,7 +51,7 @@ class Dropouts:
         else:
             frame = Frame.of(dt_s, self._sift(raw_v), step_v)
         self._board.check_indices("voltage_sensor_dropout", self.lost, self._describe)
-        frame.step_v = self._resolution_v(frame.cell_v, step_v)
+        frame.step_v = self._resolution.step(frame.cell_v, step_v)
         return frame
 
     def skip(self) -> None:
@@ -72,15 +72,6 @@ class Dropouts:
         self.lost = (due & ~possible).nonzero()[0].tolist()
         self._last_v = np.where(possible, raw_v, self._last_v)
         return np.where(possible, raw_v, np.nan)
-
-    def _resolution_v(self, cell_v: Floats, stated_v: float) -> float:
-        """The stated resolution, or a coarser one that every reading so far fits: a log does not state its own."""
-        while self._steps_v and self._steps_v[0] > stated_v:
-            counts = cell_v / self._steps_v[0]
-            if not (abs(counts - counts.round()) > 1e-3).any():
-                return self._steps_v[0]
-            del self._steps_v[0]
-        return stated_v
 
     def _describe(self, index: int) -> str:
         volts = self.raw_v.item(index)

@@ -1,10 +1,11 @@
 """Finds the voltage readings that have stopped following their cell."""
 
 import math
+from collections import deque
 
 import numpy as np
 
-from bms_service.arrays import Flags, Floats, State
+from bms_service.arrays import Flags, State
 from bms_service.pack import Pack
 from bms_service.screen.curve import Plateau
 from bms_service.screen.frame import Frame
@@ -13,14 +14,18 @@ from bms_service.screen.spikes import USUAL_V_PER_C
 
 LEAST_ANSWER_V = 0.006
 MISSED_S = 15.0
-MISSED_SAMPLES = 2
+MISSED_SAMPLES = 3
 """A cell that is merely sampled late has answered a load step after both of these."""
 CHECK_SAMPLES = 32
-FLICKER_CHECKS = 2
-FLICKER_SHARE = 0.55
-"""More than rounding alone can make a reading change, so every healthy channel has noise to show."""
+FLICKER_RULES = ((3, 0.55, 2), (6, 0.42, 4), (8, 0.3, 14))
+"""With this many cells, changing on this share of samples, no healthy one is still for this many checks.
+
+Rounding alone can make a quiet channel change on half of its samples, but not many channels at once.
+"""
+STEADY_V = 0.01
 FLATTEST_SLOPE_V = 0.005
 """Volts per unit of SOC: a third of the flattest stretch of LFP."""
+HOLDING_C = 0.02
 WINDOW_S = 10.0
 ALL_MISSED_S = 90.0
 """With no cell moving there is only the current to go by, and some sources refresh their cells once a minute."""
@@ -38,11 +43,12 @@ class Frozen:
         self._plateau = plateau
         self._capacity_ah = pack.capacity_ah
         self._clock_s = self._counted_soc = 0.0
-        self._samples = self._changes = 0
+        self._samples = 0
+        self._flicker = 0.0
         # The clock, current, level and count when each cell's reading last changed.
         self._then_s, self._then_a, self._then_v, self._then_soc = np.zeros((4, pack.cells))
-        self._checks_s = [math.nan] * FLICKER_CHECKS
-        self._flicker = [0.0] * FLICKER_CHECKS
+        self._checks: deque[tuple[float, float]] = deque(maxlen=FLICKER_RULES[-1][-1])
+        self._checked_s = 0.0
         self._missed: dict[int, tuple[int, float]] = {}
         self._stillness: _Stillness | None = None
 
@@ -51,9 +57,9 @@ class Frozen:
         self._clock_s += frame.dt_s
         self._counted_soc += (frame.current_a or 0.0) * frame.dt_s / 3600 / self._capacity_ah
         changed = motion.change_v.astype(np.bool_)
-        changes = int(np.count_nonzero(changed))
+        changes = int(np.count_nonzero(changed)) - (changed.size - motion.compared)
         self._note_changes(changed, frame, motion)
-        self._changes += changes
+        self._flicker += changes / max(motion.compared - 1, 1) / CHECK_SAMPLES
         self._samples += 1
         if self.confirmed:
             self.confirmed = {i: v for i, v in self.confirmed.items() if not abs(frame.cell_v[i] - v) > 0}
@@ -61,7 +67,7 @@ class Frozen:
             self._missed = {index: missed for index, missed in self._missed.items() if not changed[index]}
         missing = self._find_missing(frame, motion, changes, ohm or USUAL_V_PER_C / self._capacity_ah)
         if self._samples == CHECK_SAMPLES:
-            self._check_slowly(frame)
+            self._check_slowly(frame, motion)
         if missing or self.confirmed or self.suspects:
             suspects = self.confirmed.keys() | missing
             self.recall_s = {index: self.still_s(index) for index in suspects - self.suspects}
@@ -87,23 +93,23 @@ class Frozen:
 
     def _find_missing(self, frame: Frame, motion: Motion, changes: int, ohm: float) -> list[int]:
         """The cells that are not answering a change in the load."""
-        if changes or frame.current_a is None:
+        if changes or frame.current_a is None or not motion.compared:
             self._stillness = None
-        if frame.current_a is None or changes == frame.cell_v.size:
+        if frame.current_a is None or changes == motion.compared:
             return []
         least_v = max(LEAST_ANSWER_V, 3 * frame.step_v)
         if not changes:
             self._stillness = stillness = self._stillness or _Stillness()
             stillness.add(frame.current_a, frame.dt_s, 2 * least_v / ohm)
             if stillness.missed_s >= ALL_MISSED_S and stillness.missed_windows >= MISSED_SAMPLES:
-                self._confirm(np.ones(frame.cell_v.size, dtype=np.bool_), frame.cell_v)
+                self._confirm(self._is_free(frame), frame)
         moved_v = motion.level_v - self._then_v
         if moved_v.dot(moved_v) < least_v**2:
             return []
         # The level is a mean that a frozen cell holds back, and the resistance may be a guess.
         expected_v = (self._then_a - frame.current_a) * ohm
         missing = (abs(moved_v) >= least_v) & (expected_v * np.sign(moved_v) >= np.maximum(least_v, abs(moved_v)) / 2)
-        indices: list[int] = missing.nonzero()[0].tolist()
+        indices = [i for i in missing.nonzero()[0].tolist() if not self._may_be_held(i, frame, expected_v.item(i))]
         for index in indices:
             samples, missed_s = self._missed.get(index, (0, 0.0))
             self._missed[index] = samples + 1, missed_s + frame.dt_s
@@ -111,25 +117,36 @@ class Frozen:
                 self.confirmed[index] = frame.cell_v.item(index)
         return indices
 
-    def _check_slowly(self, frame: Frame) -> None:
+    def _may_be_held(self, index: int, frame: Frame, expected_v: float) -> bool:
+        """Whether the charge moved can have made up for the change in load, as it does under constant voltage."""
+        charged_soc = self._then_soc.item(index) - self._counted_soc
+        return charged_soc * self._plateau.steepest_v(frame.cell_v.item(index)) / -expected_v > 0.5
+
+    def _check_slowly(self, frame: Frame, motion: Motion) -> None:
         """Find the cells that stay put while charge passes, or while all others flicker."""
-        cells = frame.cell_v.size
-        self._flicker = [*self._flicker[1:], self._changes / CHECK_SAMPLES / max(cells - 1, 1)]
-        still = self._then_s <= self._checks_s[0]
-        self._checks_s = [*self._checks_s[1:], self._clock_s]
-        self._samples = self._changes = 0
+        self._checks.appendleft((self._checked_s, self._flicker))
+        still = self._then_s < self._checked_s
+        self._checked_s, self._samples, self._flicker = self._clock_s, 0, 0.0
         if not still.any():
             return
-        known = ~np.isnan(frame.cell_v)
-        others_flicker = cells > 2 and known.all() and min(self._flicker) > FLICKER_SHARE
-        if not (others_flicker and self._plateau.holds(frame.lowest_v) and self._plateau.holds(frame.highest_v)):
-            still &= abs(self._counted_soc - self._then_soc) > max(frame.step_v, 0.001) / FLATTEST_SLOPE_V
-        self._confirm(still, frame.cell_v)
+        unmoved = abs(self._counted_soc - self._then_soc) > max(frame.step_v, 0.001) / FLATTEST_SLOPE_V
+        self._confirm(unmoved & self._is_free(frame), frame)
+        # In a knee, the others may be changing on every sample without any noise.
+        on_plateau = self._plateau.holds(frame.lowest_v) and self._plateau.holds(frame.highest_v)
+        comparable = on_plateau | (abs(motion.level_v - self._then_v) < STEADY_V)
+        for cells, share, count in FLICKER_RULES:
+            checks = list(self._checks)[:count]
+            if motion.compared >= cells and len(checks) == count and sum(c[1] for c in checks) > share * count:
+                self._confirm(comparable & (self._then_s < checks[-1][0]), frame)
 
-    def _confirm(self, cells: Flags, cell_v: Floats) -> None:
-        # Beyond the plateau, a charger or a load may be holding the voltage still.
-        cells &= (cell_v >= self._plateau.low_v) & (cell_v <= self._plateau.high_v)
-        self.confirmed.update((index, cell_v.item(index)) for index in cells.nonzero()[0].tolist())
+    def _is_free(self, frame: Frame) -> Flags:
+        """The cells that no charger or load can be holding at one voltage, as they do beyond the plateau."""
+        cell_v, load_c = frame.cell_v, (frame.current_a or 0.0) / self._capacity_ah
+        held_low = (cell_v < self._plateau.low_v) & (load_c > -HOLDING_C)
+        return ~(held_low | (cell_v > self._plateau.high_v) & (load_c < HOLDING_C) | np.isnan(cell_v))
+
+    def _confirm(self, cells: Flags, frame: Frame) -> None:
+        self.confirmed.update((index, frame.cell_v.item(index)) for index in cells.nonzero()[0].tolist())
 
 
 class _Stillness:

@@ -20,6 +20,8 @@ BACK_SHARE = 0.05
 """How far back inside its limit a voltage, temperature and current must come for the alarm to clear."""
 NO_VALUE_V = 0.05
 """A fall to less than this in one step is the sensor's. One to a little more may be the cell's."""
+MOST_MENDED_V = 0.2
+"""A larger jump may be the cell's own, so taking it off could invent a voltage."""
 CHARGING_C = 0.01
 STORAGE_CELL_AH = 20.0
 STORAGE_MOST_C = 3.0
@@ -60,8 +62,9 @@ class VoltageLimits:
 def _bounds_v(cell_v: Floats, sensors: VoltageSensors) -> tuple[Floats, Floats]:
     """The lowest and highest that each cell may really be: as it reads, or without its sensor's error."""
     read_v, mended_v = cell_v.copy(), cell_v.copy()
-    for index, error_v in sensors.errors_v.items():
-        mended_v[index] -= error_v
+    for index, error_v in sensors.sure_errors_v.items():
+        if abs(error_v) <= MOST_MENDED_V:
+            mended_v[index] -= error_v
     witnessed = sensors.witnessed
     apart_v = deviations_v(cell_v) if sensors.taps else cell_v
     for lower in sensors.taps:
@@ -106,7 +109,7 @@ class PackLimits:
         self._charge_a, self._discharge_a = limits.charge_a or most_a, limits.discharge_a or most_a
         self._charging_a = -CHARGING_C * pack.capacity_ah
 
-    def step(self, current_a: float | None, possible_a: float | None, probes_c: list[float]) -> None:
+    def step(self, current_a: float | None, possible_a: float | None, probes_c: tuple[float, ...]) -> None:
         """Check the current and the temperatures. `possible_a` is the reading even if its sign is in doubt."""
         if possible_a is not None:
             limit_a = self._discharge_a if possible_a > 0 else self._charge_a

@@ -1,5 +1,6 @@
 """Finds the channels that jump to and fro."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 KEPT = 15 / 16
@@ -23,15 +24,16 @@ class Noise:
         self.noisy: set[int] = set()
         self._jitters: dict[int, _Jitter] = {}
 
-    def step(self, jumped: dict[int, float]) -> None:
-        """Take in one sample's jumps."""
+    def step(self, jumped: dict[int, float], hidden: Callable[[int], bool]) -> None:
+        """Take in one sample's jumps. `hidden` tells whether the load would now hide a cell's noise."""
         for index, jump_v in jumped.items():
             jitter = self._jitters.setdefault(index, _Jitter(0.0, -jump_v, abs(jump_v)))
             jitter.turns += jump_v * jitter.last_v < 0
             jitter.last_v = jump_v
             jitter.size_v += (abs(jump_v) - jitter.size_v) / 4
         for index, jitter in list(self._jitters.items()):
-            jitter.turns *= KEPT
+            if index in jumped or index not in self.noisy or not hidden(index):
+                jitter.turns *= KEPT
             if jitter.turns > NOISY_TURNS:
                 self.noisy.add(index)
             elif jitter.turns < QUIET_TURNS:

@@ -17,6 +17,9 @@ LEAST_STEP_C = 0.01
 CLEAR_STEP_V = 0.005
 REVERSED_SCORE = 2.5
 HIGHEST_SCORE = 4.0
+WAVERING = 0.12
+"""Steps that contradict each other more often than this are sampled too far apart to show a sign."""
+TREND_S = 120.0
 FROZEN_S = 120.0
 """A current that is merely refreshed slowly changes within this time."""
 ANSWERED_S = 30.0
@@ -32,6 +35,21 @@ class _Mark(NamedTuple):
     current_a: float
     level_v: float
     dt_s: float
+
+
+class _Trend:
+    """How current and voltage have moved together over minutes, which no lag between them can turn round."""
+
+    def __init__(self) -> None:
+        self.covariance = 0.0
+        self._mean_a = self._mean_v = 0.0
+
+    def add(self, mark: _Mark) -> None:
+        share = min(mark.dt_s / TREND_S, 0.2)
+        above_a, above_v = mark.current_a - self._mean_a, mark.level_v - self._mean_v
+        self._mean_a += share * above_a
+        self._mean_v += share * above_v
+        self.covariance += share * (above_a * above_v - self.covariance)
 
 
 class Response:
@@ -50,7 +68,9 @@ class Response:
         self._marks: deque[_Mark] = deque(maxlen=2 * SIDE)
         self._since_mark_s = 0.0
         self._last_a: float | None = None
-        self._score = 0.0
+        self._trend = _Trend()
+        self._score = self._wavering = 0.0
+        self._was_wrong = False
         self._step_a = self._since_step_s = 0.0
         self._lively = 0.0
         self._was_lively = False
@@ -68,6 +88,7 @@ class Response:
             return
         marks = self._marks
         marks.append(_Mark(current_a, level_v, self._since_mark_s))
+        self._trend.add(marks[-1])
         self._since_mark_s = 0.0
         if len(marks) < 2 * SIDE:
             return
@@ -143,6 +164,10 @@ class Response:
         clear = abs(rise_v) >= CLEAR_STEP_V + 2 * frame.step_v
         weight = 1.5 if clean and clear else 0.5 if clean else 0.25
         wrong = rise_v * rise_a > 0
+        self._wavering += 0.1 * ((wrong != self._was_wrong) - self._wavering)
+        self._was_wrong = wrong
+        if wrong and (self._trend.covariance <= 0 or self._wavering > WAVERING):
+            return
         self._score = min(max(self._score + (weight if wrong else -2 * weight), 0.0), HIGHEST_SCORE)
         self.reversed = self._score > 0 if self.reversed else self._score >= REVERSED_SCORE
         if clear and not wrong:

@@ -47,11 +47,11 @@ class Screen:
     def step(self, sample: Sample, dt_s: float) -> Readings:
         """Screen a sample taken `dt_s` after the previous one."""
         step_v = sample.voltage_step_v if 0 <= sample.voltage_step_v <= 1 else USUAL_STEP_V
-        probes_c = [probe_c for probe_c in sample.temperatures_c if COLDEST_C < probe_c < HOTTEST_C]
+        probes_c = tuple([probe_c for probe_c in sample.temperatures_c if COLDEST_C < probe_c < HOTTEST_C])
         temperature_c = sum(probes_c) / len(probes_c) if probes_c else None
         if sample.is_blank:
             self._pass_blank(dt_s)
-            return Readings(dt_s, None, None, sample.cell_v, self._doubted, temperature_c, None, step_v)
+            return Readings(dt_s, None, None, sample.cell_v, self._doubted, temperature_c, None, step_v, None, probes_c)
         self._blank_s = 0.0
         possible = self._dropouts.step(sample.cell_v, step_v, dt_s)
         self._balancer.step(sample, possible.cell_v, dt_s)
@@ -66,7 +66,9 @@ class Screen:
         self._doubted = self._flags(doubted)
         cell_v = without(self._undisturbed_v(possible), doubted)
         balance_a, recall_s = self._balancer.balance_a, self._recall_s()
-        return Readings(dt_s, current_a, mean_a, cell_v, self._doubted, temperature_c, balance_a, step_v, recall_s)
+        return Readings(
+            dt_s, current_a, mean_a, cell_v, self._doubted, temperature_c, balance_a, step_v, recall_s, probes_c
+        )
 
     def skip(self, gap_s: float | None) -> None:
         """Time passed unobserved (None: nobody knows how much), so the next sample does not follow the last."""

@@ -36,12 +36,18 @@ class VoltageSensors:
         self._pack = pack
         self._plateau = plateau
         self._board = board
-        self._jumps = Jumps(pack)
+        self._jumps = Jumps(pack, plateau)
         self._noise = Noise()
         self._frozen = Frozen(pack, plateau)
         self._drift = Drift(pack, plateau)
         self._until_standing_s = 0.0
         self._all_noisy = False
+
+    @property
+    def sure_errors_v(self) -> dict[int, float]:
+        """The errors that have stood long enough for an alarm."""
+        sure = self._jumps.confirmed | self._drift.confirmed
+        return {index: error_v for index, error_v in self.errors_v.items() if index in sure}
 
     @property
     def witnessed(self) -> set[int]:
@@ -57,8 +63,8 @@ class VoltageSensors:
         self._look_for_standing_errors(frame)
         self._follow_noise(motion, thawing)
         suspects = frozen.suspects | jumps.errors_v.keys() | self._noise.noisy
-        drift.step(frame, without(frame.cell_v, suspects), balance_a, motion.noise_v)
-        self._all_noisy = motion.noise_v > ALL_NOISY_V / (1 + self._all_noisy / 2)
+        drift.step(frame, without(frame.cell_v, suspects), balance_a, motion)
+        self._all_noisy = motion.habits.calm_noise_v > ALL_NOISY_V / (1 + self._all_noisy / 2)
         if suspects or drift.errors_v or split or self.doubted or self._all_noisy or self._board.is_watching(_NAMES):
             self._name_faults(motion, split, suspects)
 
@@ -90,7 +96,7 @@ class VoltageSensors:
         if jumped:
             shared = _cells_of(open_taps(jumped)) - self._noise.noisy | bleeding(jumped, self._pack.cells)
             jumped = {index: jump_v for index, jump_v in jumped.items() if index not in shared}
-        self._noise.step(jumped)
+        self._noise.step(jumped, lambda index: motion.allowance_v(index) > 2 * motion.floor_v)
         if self._noise.noisy or thawing:
             self._jumps.drop((self._noise.noisy | thawing) - self._jumps.confirmed)
 
@@ -99,7 +105,7 @@ class VoltageSensors:
         drifted = {index: error_v for index, error_v in drift.errors_v.items() if index not in frozen.suspects}
         self.errors_v = drifted | {index: v + drifted.get(index, 0.0) for index, v in jumps.errors_v.items()}
         wrong = jumps.confirmed | (drift.confirmed & drifted.keys())
-        pairs = open_taps(self.errors_v)
+        pairs = open_taps(self.errors_v if self._pack.cells > 2 else jumps.errors_v)
         self.taps = [lower for lower in pairs if {lower, lower + 1} & (wrong | jumps.errors_v.keys())]
         wrong -= _cells_of(pairs + board.raised_indices(OPEN_WIRE)) | bleeding(self.errors_v, self._pack.cells)
         noisy = range(self._pack.cells) if self._all_noisy else self._noise.noisy
@@ -108,7 +114,7 @@ class VoltageSensors:
         board.check_indices(OFFSET, wrong, self._describe_offset)
         board.check_indices(NOISE, noisy, lambda index: self._describe_noise(index, motion))
         self.doubted = suspects | drifted.keys() | _cells_of(split + board.raised_indices(OPEN_WIRE))
-        self.recall_s = jumps.recall_s | frozen.recall_s | drift.recall_s
+        self.recall_s = frozen.recall_s | drift.recall_s
 
     def _describe_stuck(self, index: int) -> str:
         volts, still_s = self._frozen.confirmed[index], self._frozen.still_s(index)
@@ -127,7 +133,7 @@ class VoltageSensors:
         return f"Cell {index + 1} has drifted to read at least {off_by}, more than the charge moved can explain."
 
     def _describe_noise(self, index: int, motion: Motion) -> str:
-        size_v = self._noise.size_v(index) if index in self._noise.noisy else 2 * motion.noise_v
+        size_v = self._noise.size_v(index) if index in self._noise.noisy else 2 * motion.habits.noise_v
         return f"Cell {index + 1} jumps to and fro by about {1000 * size_v:.0f} mV between samples."
 
 
