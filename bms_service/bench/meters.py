@@ -15,6 +15,7 @@ from bms_service.sample import Sample
 
 START_S = 20.0
 """How long a source may take to deliver its first whole sample."""
+_DIGITS = 4
 
 
 @dataclass(frozen=True)
@@ -80,13 +81,13 @@ class Meters:
             # One voltmeter throughout, so that no offset between two of them passes for hysteresis or resistance.
             meter = load or supply
             assert meter, "a bench has a load or a supply"
-            sample = Sample(time_s, current_a, [meter.voltage_v], voltage_step_v=meter.voltage_step_v)
+            sample = Sample(round(time_s, _DIGITS), current_a, [meter.voltage_v], voltage_step_v=meter.voltage_step_v)
             return Measurement(sample, load, supply)
         if clock.now_s() - self._arrived_s > min(stale_s, bench.settings.interval_s):
             self.forget()
         given = await self._next(stale_s)
         sample = Sample(
-            self._arrived_s - self._start_s,
+            round(self._arrived_s - self._start_s, _DIGITS),
             given.current_a if bench.settings.source_measures_current else current_a,
             given.cell_v,
             temperatures_c=given.temperatures_c,

@@ -15,6 +15,8 @@ from bms_service.pipeline import Pipeline
 from bms_service.sample import Sample
 
 ALARM_INTERVAL_S = 30.0
+ON_TIME_S = 0.01
+"""A sample this near to the end of a step is its last."""
 LONGEST_TAPER_S = 4 * 3600.0
 CLOSE_WATCH_S = 10.0
 CLOSE_WATCH_V = 0.4
@@ -76,7 +78,7 @@ class Runner:
             start_s = max(self._due_s, start_s - duration_s / 2)
         self._due_s = start_s + duration_s
         while not (self._at_voltage_end(step) or self._has_tapered(step)):
-            if self._sample.time_s >= self._due_s:
+            if self._sample.time_s >= self._due_s - ON_TIME_S:
                 if step.duration_s is None:
                     raise UnsafeError(f"the step has not ended after {word_duration(duration_s)}")
                 return False

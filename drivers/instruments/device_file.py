@@ -59,9 +59,9 @@ class Model(Table):
     match: Annotated[str, AfterValidator(_check_pattern)]
     """A regular expression for the whole identity. Its named groups become constants."""
     name: str = ""
-    when: dict[str, float] = {}
+    when: dict[str, float] = Field(default_factory=dict)
     """Values that must hold for these constants to apply, such as a range chosen at the panel."""
-    constants: dict[str, Annotated[float, Field(gt=0)]] = {}
+    constants: dict[str, Annotated[float, Field(gt=0)]] = Field(default_factory=dict)
 
 
 class Readings(Table):
@@ -78,8 +78,8 @@ class Alarm(Table):
     """A status value, and what its bits or codes mean."""
 
     read: str
-    bits: dict[Annotated[int, Field(ge=0, le=31)], str] = {}
-    codes: dict[int, str] = {}
+    bits: dict[Annotated[int, Field(ge=0, le=31)], str] = Field(default_factory=dict)
+    codes: dict[int, str] = Field(default_factory=dict)
 
 
 class Sequences(Table):
@@ -111,7 +111,7 @@ class DeviceFile(Table):
     protocol: Literal["scpi", "modbus"]
     role: Literal["load", "supply", "both"]
     link: LinkDefaults = LinkDefaults()
-    options: dict[str, Annotated[tuple[str, ...], Field(min_length=1)]] = {}
+    options: dict[str, Annotated[tuple[str, ...], Field(min_length=1)]] = Field(default_factory=dict)
     """What the user may choose, each with its choices. The first is the default."""
     select: Action | None = None
     """SCPI: sent before every command, to pick a channel."""
@@ -122,7 +122,7 @@ class DeviceFile(Table):
     write_only: tuple[str, ...] = ()
     """Targets that cannot be read back."""
     models: tuple[Model, ...] = Field(min_length=1, default=(Model(match=".*"),))
-    registers: dict[str, Point] = {}
+    registers: dict[str, Point] = Field(default_factory=dict)
     readings: Readings
     alarms: tuple[Alarm, ...] = ()
     sequences: Sequences = Sequences()

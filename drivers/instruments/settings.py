@@ -17,7 +17,7 @@ class InstrumentSettings(LinkSettings):
     device: Path
     """A built-in device, or the path of a device file."""
     visa: str | None = Field(None, min_length=1)
-    options: dict[str, str | int] = {}
+    options: dict[str, str | int] = Field(default_factory=dict)
     rated_v: float | None = Field(None, gt=0)
     """With `rated_a` and `rated_w`: the ratings, for a model whose own are not known."""
     rated_a: float | None = Field(None, gt=0)

@@ -116,6 +116,12 @@ def test_the_examples_allow_every_routine(name):
         assert cli.main(["bench", routine, "--config", str(CONFIGS / name), "--dry-run"]) == 0
 
 
+def test_a_bench_table_of_the_first_release_still_opens(capsys):
+    path = Path(__file__).parents[1] / "formats" / "bench-1.toml"
+    assert cli.main(["bench", "charge", "--config", str(path), "--dry-run"]) == 0
+    assert "charge at 16.67 A to 3.6 V, held until 1 A" in capsys.readouterr().out
+
+
 @pytest.mark.parametrize(
     ("keys", "words", "message"),
     [

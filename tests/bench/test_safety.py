@@ -269,6 +269,16 @@ def test_a_cold_cell_is_discharged_but_not_charged(make_bench, capfd):
     assert recorded["cell_2_v"][0] == pytest.approx(3.3, abs=0.02)
 
 
+def test_a_charge_ends_at_the_first_full_cell_although_the_sum_is_low(make_bench):
+    bench = make_bench(cells=2, soc=0.7, odd=[{"cell": 2, "soc_shift": 0.295}])
+    with measured_by_daq(bench):
+        bench.table["source_measures_current"], bench.table["source"]["current"] = False, None
+        assert bench.run("charge") == 0
+    recorded = np.genfromtxt(bench.out, delimiter=",", names=True)
+    assert 3.675 <= recorded["cell_2_v"].max() < 3.75
+    assert recorded["current_a"].min() == pytest.approx(-2.5 / 3, abs=0.001)
+
+
 @contextmanager
 def discharging(bench, **options):
     """The real command in a process of its own, once it has the load on."""
