@@ -114,7 +114,11 @@ def balancing(pack: PackFeed, snapshot: Snapshot) -> Json:
 
 def hints(snapshot: Snapshot) -> Json:
     """What is worth doing, short of an alarm."""
-    return {"active": [{**asdict(hint), "title": HINT_TITLES[hint.name]} for hint in snapshot.assessment.hints]}
+    return {
+        "active": [
+            {**asdict(hint), "title": HINT_TITLES.get(hint.name, hint.name)} for hint in snapshot.assessment.hints
+        ]
+    }
 
 
 def event(change: Event, unix_s: float | None) -> Json:

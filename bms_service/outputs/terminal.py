@@ -7,6 +7,7 @@ from bms_service.outputs.payloads import Json
 
 WIDTH = 80
 BAR_WIDTH = 20
+REST_C_RATE = 0.002
 _UNKNOWN = "-"
 _COLOURS = {"bold": 1, "critical": 31, "good": 32, "warning": 33, "info": 36}
 
@@ -21,7 +22,7 @@ class Terminal:
         """The heading, the totals, alarms and hints, and a row for each cell."""
         blocks = [[self._heading(pack)], list(self._notices(pack))]
         if pack["state"]:
-            blocks.insert(1, list(_totals(pack["state"])))
+            blocks.insert(1, list(_totals(pack["state"], pack["capacity_ah"])))
             blocks.append(list(self._cells(pack)))
         return "\n\n".join("\n".join(lines) for lines in blocks)
 
@@ -69,14 +70,10 @@ class Terminal:
             yield self._paint("warning", f"{row}  doubted") if cell["doubted"] else row
 
 
-def _totals(state: Json) -> Iterator[str]:
+def _totals(state: Json, capacity_ah: float) -> Iterator[str]:
     def show(key: str, unit: str, form: str = ".1f") -> str:
         return f"{_number(state[key], form)} {unit}"
 
-    current_a = state["current_a"]
-    flow = (
-        "unknown" if current_a is None else "discharging" if current_a > 0 else "charging" if current_a else "at rest"
-    )
     times = [
         f", {end} in {_duration(state[f'time_to_{end}_s'])}" for end in ("empty", "full") if state[f"time_to_{end}_s"]
     ]
@@ -84,11 +81,11 @@ def _totals(state: Json) -> Iterator[str]:
     full = "not seen yet" if state["days_since_full"] is None else f"{_duration(state['days_since_full'] * 86400)} ago"
     rows = {
         "SOC": f"{_percent(state['soc'])} % ({_interval(state)}){bms}",
-        "Current": f"{show('current_a', 'A', '.2f')}, {show('power_w', 'W')}, {flow}",
+        "Current": f"{show('current_a', 'A', '.2f')}, {show('power_w', 'W')}, {_flow(state['current_a'], capacity_ah)}",
         "Voltage": f"{show('voltage_v', 'V', '.2f')}, cells {_number(state['cell_min_v'], '.3f')} to "
         f"{show('cell_max_v', 'V', '.3f')}",
         "Temperature": show("temperature_c", "C"),
-        "Left": f"{_number(state['remaining_ah'], '.4g')} of {show('usable_ah', 'Ah', '.4g')}, "
+        "Left": f"{_number(state['remaining_ah'], 'g')} of {show('usable_ah', 'Ah', 'g')}, "
         f"{show('remaining_wh', 'Wh')}{''.join(times)}",
         "Energy": f"{show('energy_in_wh', 'Wh')} in, {show('energy_out_wh', 'Wh')} out",
         "Last full": full,
@@ -96,6 +93,14 @@ def _totals(state: Json) -> Iterator[str]:
         f"{show('charge_current_limit_a', 'A')}, discharge at {show('discharge_current_limit_a', 'A')} at most",
     }
     return (f"  {name:13}{text}" for name, text in rows.items())
+
+
+def _flow(current_a: float | None, capacity_ah: float) -> str:
+    if current_a is None:
+        return "unknown"
+    if abs(current_a) < REST_C_RATE * capacity_ah:
+        return "at rest"
+    return "discharging" if current_a > 0 else "charging"
 
 
 def _balancing(balancing: Json) -> str:
@@ -109,9 +114,9 @@ def _balancing(balancing: Json) -> str:
 
 
 def _bar(cell: Json) -> str:
-    """Solid up to the lower end of the interval, lighter from there to the upper end."""
-    low, high = (round(cell[key] * BAR_WIDTH) for key in ("soc_low", "soc_high"))
-    return f"[{'#' * low + '=' * (high - low):{BAR_WIDTH}}]"
+    """Solid up to the lower end of the interval, lighter up to the estimate, and faint up to the upper end."""
+    low, soc, high = (round(cell[key] * BAR_WIDTH) for key in ("soc_low", "soc", "soc_high"))
+    return f"[{'#' * low + '=' * (soc - low) + '.' * (high - soc):{BAR_WIDTH}}]"
 
 
 def _interval(values: Json) -> str:

@@ -12,6 +12,9 @@ import pytest
 import yaml
 
 from bms_service.outputs.settings import HttpSettings
+from bms_service.simulation.faults import Fault
+from bms_service.simulation.loads import square_wave
+from bms_service.simulation.rig import Rig
 from tests.support.daemon import Daemon, mqtt_table, pack_table, write_config
 from tests.support.servers import Mosquitto, free_port, wait_for
 
@@ -54,6 +57,15 @@ def prometheus(folder, target):
             server.kill()
 
 
+def write_log(path):
+    """Load steps, which show the cells' resistance, with the BMS's own SOC and a sensor that fails."""
+    rig = Rig(4, 100, load=square_wave((40, 10), (0, 10)), faults=[Fault(kind="dropout", cell=3, start_s=100)])
+    rows = (",".join(map(str, (one.time_s, one.current_a, *one.cell_v, 25, 0.6))) for one in rig.run(10_000))
+    path.write_text(
+        "\n".join(["time_s,current_a,cell_1_v,cell_2_v,cell_3_v,cell_4_v,temperature_c,bms_soc", *rows, ""])
+    )
+
+
 def queries():
     for dashboard in DASHBOARDS.values():
         yield from (target["expr"] for panel in dashboard["panels"] for target in panel.get("targets", ()))
@@ -65,10 +77,8 @@ def queries():
 
 
 def test_every_panel_and_rule_gets_data_from_a_real_prometheus_scraping_the_daemon(tmp_path):
-    rows = (f"{t},20,3.3,3.3,{0 if t > 20 else 3.3},3.3,25,0.6\n" for t in range(3000))
-    header = "time_s,current_a,cell_1_v,cell_2_v,cell_3_v,cell_4_v,temperature_c,bms_soc\n"
-    (tmp_path / "log.csv").write_text("".join([header, *rows]))
-    pack = pack_table(cells=4, source='driver = "replay"\npath = "log.csv"\nspeed = 10')
+    write_log(tmp_path / "log.csv")
+    pack = pack_table(cells=4, source='driver = "replay"\npath = "log.csv"\nspeed = 40')
     shipped = (DEPLOY / "mosquitto/mosquitto.conf").read_text().splitlines()
     with (
         Mosquitto(tmp_path, [line for line in shipped if not line.startswith("listener")]) as broker,
@@ -77,6 +87,7 @@ def test_every_panel_and_rule_gets_data_from_a_real_prometheus_scraping_the_daem
     ):
         wait_for(lambda: query('ALERTS{alertname="BmsAlarm", cell="3", severity="warning"}'), "an alert", 120)
         wait_for(lambda: query("rate(bms_publish_latency_seconds_count[1m]) > 0"), "two scrapes")
+        wait_for(lambda: query("bms_cell_resistance_ratio"), "the resistances", 120)
         expressions = set(queries())
         assert len(expressions) > 60
         assert [expression for expression in expressions if not query(expression)] == []

@@ -1,27 +1,24 @@
 """The live page, in Chromium."""
 
-import shutil
 from dataclasses import replace
 
 import numpy as np
 import pytest
-from playwright.sync_api import expect, sync_playwright
+from playwright.sync_api import expect
 
 from bms_service.outputs.http import HttpOutput
 from bms_service.outputs.settings import HttpSettings
+from tests.support.browser import chromium
 from tests.support.outputs import AWKWARD_NAME, Running, alarm, feed_of, silence, snapshot
 
-QUIET = ["--disable-background-networking", "--disable-component-update", "--disable-sync", "--disable-quic"]
 MARKUP = "<img src=x onerror=alert(1)> Check the wire."
 
 
 @pytest.fixture(scope="module")
 def browser():
-    program = shutil.which("chromium") or shutil.which("chromium-browser")
-    assert program, "chromium is not installed; `make test` installs it"
     expect.set_options(timeout=60_000)
-    with sync_playwright() as playwright:
-        yield playwright.chromium.launch(executable_path=program, args=QUIET)
+    with chromium() as launched:
+        yield launched
 
 
 @pytest.fixture

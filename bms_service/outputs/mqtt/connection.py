@@ -93,4 +93,5 @@ class Connection(aiomqtt.Client):
             if client.socket() is sock and client.want_write():
                 self._loop.add_writer(sock.fileno(), write)
 
-        self._loop.call_soon_threadsafe(write)
+        # Only the first packet is queued from another thread, and waking the loop costs two system calls.
+        (self._loop.call_soon if self._connected.done() else self._loop.call_soon_threadsafe)(write)
