@@ -6,10 +6,13 @@ import resource
 import subprocess
 import sys
 import time
-from collections.abc import Callable
+from collections.abc import Iterable
+from itertools import islice
 from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import TypeVar
+
+import numpy as np
 
 from bms_service import PackSettings, Pipeline
 from bms_service.logs.reader import open_log
@@ -18,7 +21,8 @@ from bms_service.replay.streams import CsvRows
 from bms_service.simulation.rig import Rig
 
 CELLS = 16
-TIMED_SAMPLES = 10_000
+TIMED_SAMPLES = 20_000
+BATCH = 100
 
 Result = TypeVar("Result")
 
@@ -30,11 +34,10 @@ sys.stdout.writelines(f"{n},{n % 997 / 10},3.{n % 500:03},21.5\\n" for n in rang
 """
 
 
-def timed(work: Callable[[], Result]) -> tuple[Result, float]:
-    """The result, and the CPU time for each sample in microseconds."""
+def timed(work: Iterable[Result]) -> tuple[list[Result], float]:
+    """The results of lazy work, and the CPU time that they took."""
     started_s = time.process_time()
-    result = work()
-    return result, 1e6 * (time.process_time() - started_s) / TIMED_SAMPLES
+    return list(work), time.process_time() - started_s
 
 
 def compare_stages(folder: Path) -> None:
@@ -47,9 +50,14 @@ def compare_stages(folder: Path) -> None:
     pipeline = Pipeline(PackSettings(cells=CELLS, capacity_ah=100))
     with open_log(path) as log, Path(os.devnull).open("w") as out:
         write = CsvRows(out, CELLS, ["default"])
-        rows, reading_us = timed(lambda: list(log))
-        results, pipeline_us = timed(lambda: [[pipeline.step(row.sample)] for row in rows])
-        _, writing_us = timed(lambda: list(map(write, rows, results)))
+        rest, totals_s = iter(log), np.zeros(3)
+        # The stages take turns, so that whatever else the machine does slows them alike.
+        for _ in range(TIMED_SAMPLES // BATCH):
+            rows, reading_s = timed(islice(rest, BATCH))
+            results, pipeline_s = timed([pipeline.step(row.sample)] for row in rows)
+            _, writing_s = timed(map(write, rows, results))
+            totals_s += (reading_s, pipeline_s, writing_s)
+    reading_us, pipeline_us, writing_us = 1e6 * totals_s / TIMED_SAMPLES
     print(f"For each sample of {CELLS} cells: reading {reading_us:.0f} us, pipeline {pipeline_us:.0f} us, ", end="")
     print(f"writing {writing_us:.0f} us; files cost {(reading_us + writing_us) / pipeline_us:.2f} of the pipeline")
 

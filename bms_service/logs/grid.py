@@ -12,7 +12,8 @@ from bms_service.logs.notes import Notes, quoted
 from bms_service.logs.source import Source
 
 MAX_LINES_ABOVE_HEADER = 1000
-MAX_FIELDS_SEARCHED = 100_000
+MAX_COLUMNS = 20_000
+_MOST_FIELDS_SEARCHED = 100_000
 HEAD_ROWS = 200
 """How many rows are looked at to tell units, decimal mark and the form of the time stamps."""
 
@@ -35,7 +36,7 @@ class Grid:
     def __init__(self, source: Source, notes: Notes, rate: Rating, sheet: str = "") -> None:
         self.source = source
         self.sheet = sheet
-        self.rate = rate
+        self._rate = rate
         self._notes = notes
         self.separator = ""
         """Empty in a workbook."""
@@ -51,7 +52,9 @@ class Grid:
     def start(self, above: list[str], header: Record, records: Iterator[Record]) -> None:
         """Take the header and the rows below it, where a row of units or the real header may still follow."""
         self.above, (self.line, self.names) = above, header
-        self.rest = (record for record in records if any(record[1]) and "".join(record[1]).strip())
+        if len(self.names) > MAX_COLUMNS:
+            raise self.error(f"the table has more columns than the limit of {MAX_COLUMNS:,}")
+        self.rest = (record for record in records if any(map(str.strip, record[1])))
         self.head = list(islice(self.rest, HEAD_ROWS))
         for line, fields in self.head[:2]:
             if any(map(_NUMBER.match, fields)):
@@ -65,6 +68,10 @@ class Grid:
         while self.names and not self.names[-1].strip():
             self.names.pop()
         self.headings = parse_headings(self.names, self.unit_row)
+
+    def rate(self, fields: list[str]) -> float:
+        """The share of the needed columns that a row names."""
+        return self._rate(fields) if len(fields) <= MAX_COLUMNS else 0.0
 
     def texts(self, index: int) -> list[str]:
         """The fields of one column in the first rows."""
@@ -103,7 +110,7 @@ def grids(source: Source, notes: Notes, rate: Rating) -> Iterator[Grid]:
     for title, records in sheets(source):
         grid = Grid(source, notes, rate, title)
         if header := _find_header(((line, {"": fields}) for line, fields in records), grid):
-            is_table = rate(header[1][1]) == 1
+            is_table = grid.rate(header[1][1]) == 1
             grid.start(*header, records if is_table else iter(()))
             if is_table:
                 found = True
@@ -113,7 +120,7 @@ def grids(source: Source, notes: Notes, rate: Rating) -> Iterator[Grid]:
     if not found and not misses:
         raise InputError(f"{source.path}: the workbook is empty")
     if not found:
-        yield max(misses, key=lambda miss: rate(miss.names))
+        yield max(misses, key=lambda miss: miss.rate(miss.names))
 
 
 def _text_grid(grid: Grid) -> Grid:
@@ -142,14 +149,14 @@ def _find_header(rows: Iterator[tuple[int, dict[str, list[str]]]], grid: Grid) -
     best, best_rating, searched = None, -1.0, 0
     above: dict[str, list[str]] = {}
     for line, ways in islice(rows, MAX_LINES_ABOVE_HEADER + 1):
-        if not any(field.strip() for field in next(iter(ways.values()))):
+        if not any(map(str.strip, next(iter(ways.values())))):
             continue
         for separator, fields in ways.items():
             searched += len(fields)
-            rating = grid.rate(fields) if searched <= MAX_FIELDS_SEARCHED else 0.0
+            rating = grid.rate(fields)
             if rating > best_rating:
                 best, best_rating, grid.separator = (above.get(separator, []), (line, fields)), rating, separator
-        if best_rating == 1 or searched > MAX_FIELDS_SEARCHED:
+        if best_rating == 1 or searched > _MOST_FIELDS_SEARCHED:
             break
         above = ways
     return best

@@ -7,11 +7,21 @@ from dataclasses import dataclass, replace
 from bms_service.logs import cyclers
 from bms_service.logs.clock import is_textual
 from bms_service.logs.grid import Grid
-from bms_service.logs.headings import OURS, Column, Heading, find_columns, parse_headings, split_native_name, squash
+from bms_service.logs.headings import (
+    SECONDS,
+    VOLTS,
+    Column,
+    Heading,
+    find_columns,
+    parse_headings,
+    split_native_name,
+    squash,
+)
 from bms_service.logs.mapping import ColumnMap
 from bms_service.logs.notes import quoted
 from bms_service.logs.writer import FORMAT_VERSION
 
+_TEST_TIME = "testtime|totaltime|cumulativetime|runtime|progtime|总时间|测试时间|累计时间"
 _STEP_TIME = "time|relativetime|recordtime|时间|相对时间"
 _DATE = (
     "timestamp|datetime|dateandtime|datetimeisostring|timeutc|utc|ts|unixtime|unix|epoch|realtime|absolutetime|"
@@ -23,10 +33,10 @@ _PROBE = r"(?:aux|cell|batt|battery|pack|surface|log)?(?:\d+)?temp(?:erature|era
 _SPELLINGS: dict[str, tuple[str, ...]] = {
     "time_s": (
         "time(?=s$)",
-        "testtime|totaltime|cumulativetime|runtime|progtime|elapsedtime|elapsed|总时间|测试时间|累计时间",
+        "elapsedtime|elapsed",
         f"{_STEP_TIME}|zeit",
         _DATE,
-        "t|uptime|steptime|(?=seconds)",
+        f"t|uptime|{_TEST_TIME}|steptime|(?=seconds)",
     ),
     "current_a": (
         "current|电流",
@@ -92,22 +102,27 @@ class _Finder:
         if mapped is not None:
             return mapped
         patterns, units = _SPELLINGS[name], split_native_name(name)[1]
-        if name == "temperature_c" and self.maker:
+        if self.maker and name == "time_s":
+            patterns = (_TEST_TIME, *patterns)
+        elif self.maker and name == "temperature_c":
             patterns += _EXPORTED_PROBES
         any_unit = name == "time_s"  # its brackets may hold a format or a zone
         found = (find_columns(self._free, pattern, units, any_unit=any_unit) for pattern in patterns)
         return next(filter(None, found), [])
 
     def dates(self) -> list[Column]:
-        return find_columns(self._free, _DATE, split_native_name("time_s")[1], any_unit=True)
+        return find_columns(self._free, _DATE, SECONDS, any_unit=True)
 
     def cells(self) -> list[Column]:
         """The numbered cells, or none if the log is of a single cell."""
         mapped = self._mapping.find("cell_*_v", self._headings)
         if mapped is None and (self.maker or self._mapping.find("voltage_v", self._headings)):
             return []
-        bare = [] if self.all("voltage_v") else find_columns(self._free, _BARE_CELLS, split_native_name("pack_v")[1])
-        return self.all("cell_*_v") or bare
+        cells = self.all("cell_*_v")
+        if not self.all("voltage_v"):
+            return cells or find_columns(self._free, _BARE_CELLS, VOLTS)
+        # Beside a voltage, a lone `cell_7` is more likely a label or a flag.
+        return [] if len(cells) == 1 and cells[0].unit is None else cells
 
 
 def _spelt_out(heading: Heading) -> Heading:
@@ -120,17 +135,16 @@ def rate_header(fields: list[str], mapping: ColumnMap) -> float:
     if not any(re.search(r"[^\W\deE]", field) for field in fields):
         return 0.0
     finder = _Finder(parse_headings(fields), mapping)
-    return (
-        sum(map(bool, (finder.all("time_s"), finder.all("current_a"), finder.cells() or finder.all("voltage_v")))) / 3
-    )
+    needed = (finder.all("time_s"), finder.all("current_a"), finder.cells() or finder.all("voltage_v"))
+    return sum(map(bool, needed)) / len(needed)
 
 
 def find_layout(grid: Grid, mapping: ColumnMap) -> Layout:
     """The layout of a table. Raises InputError if it lacks a needed column, or has one twice."""
     keys = [heading.key for heading in grid.headings]
     finder = _Finder(grid.headings, mapping)
-    for text in mapping.unmatched(grid.headings):
-        raise grid.error(f"there is no column {quoted(text)}; {grid.list_columns()}")
+    if unmatched := mapping.unmatched(grid.headings):
+        raise grid.error(f"there is no column {quoted(unmatched[0])}; {grid.list_columns()}")
     time = _needed(grid, finder, "time_s", finder.all("time_s"))
     current = _needed(grid, finder, "current_a", finder.all("current_a"))
     numbered = _in_order(grid, finder.cells())
@@ -141,14 +155,12 @@ def find_layout(grid: Grid, mapping: ColumnMap) -> Layout:
     if len(numbered) > 1 and "pack_v" not in extras and (total := finder.all("voltage_v")):
         extras["pack_v"] = total[0]
     dates = finder.dates()
-    is_step_time = re.fullmatch(
-        f"(?:{_STEP_TIME})s?" if finder.maker == cyclers.NEWARE else "steptime.*", time.heading.key
-    )
+    step_time = f"steptime.*|(?:{_STEP_TIME})s?" if finder.maker == cyclers.NEWARE else "steptime.*"
     return Layout(
         maker=finder.maker,
         recorded=_is_recording(grid),
         time=time,
-        time_restarts=is_step_time is not None,
+        time_restarts=re.fullmatch(step_time, time.heading.key) is not None,
         date=time if time in dates else next((date for date in dates if is_textual(grid, date)), None),
         current=current,
         cells=cells,
@@ -164,6 +176,7 @@ def _needed(grid: Grid, finder: _Finder, name: str, found: list[Column]) -> Colu
         also = " (or cell_1_v, cell_2_v, ...)" if name == "voltage_v" else ""
         remedy = f"if it has another name, give --column {name}=NAME"
         raise grid.error(f"there is no column {name}{also}; {grid.list_columns()}; {remedy}")
+    # Our own name wins. Times of different kinds are all good, except for a bare date.
     chosen = [column for column in found if squash(column.heading.text) == squash(name)] or found
     if name == "time_s" and len(chosen) > 1:
         chosen = [column for column in chosen if column.heading.key not in ("date", "datum")] or chosen
@@ -178,13 +191,10 @@ def _in_order(grid: Grid, cells: list[Column]) -> list[Column]:
     cells = sorted(cells, key=lambda column: column.number)
     first = min(cells[0].number, 1) if cells else 1
     for expected, column in enumerate(cells, first):
-        if column.number != expected:
-            cause = (
-                f"two columns for cell {column.number}"
-                if column.number < expected
-                else f"no column for cell {expected}"
-            )
-            raise grid.error(f"there {'are' if column.number < expected else 'is'} {cause}")
+        if column.number < expected:
+            raise grid.error(f"there are two columns for cell {column.number}")
+        if column.number > expected:
+            raise grid.error(f"there is no column for cell {expected}")
     if first == 0:
         grid.note("cell 0", "the log numbers its cells from 0; the results number them from 1")
     return cells

@@ -56,7 +56,7 @@ class Log:
         self._tables.close()
 
     def __iter__(self) -> Iterator[Row]:
-        last_s, last_source = -math.inf, None
+        last_s, last_source, has_current = -math.inf, None, False
         for table in chain([self._table], self._tables):
             self._table, grid = table, table.grid
             if len(table.layout.cells) != self.cells:
@@ -71,10 +71,12 @@ class Log:
                     back = f"the time goes back by {last_s - row.sample.time_s:g} s"
                     grid.note("back", f"{back}, which was taken as a break of unknown length")
                 is_further_sheet = False
-                last_s = row.sample.time_s
+                last_s, has_current = row.sample.time_s, has_current or row.sample.current_a is not None
                 yield row
         if last_s == -math.inf:
             raise InputError(f"{self._paths[0]}: the log has a header but no samples")
+        if not has_current and not self._table.layout.recorded:
+            raise InputError(f"{self._paths[0]}: the column for current_a has no values")
 
     def _open_tables(self, mapping: ColumnMap, invert_current: bool) -> Generator[SampleReader, None, None]:
         calendar, steps = Calendar(), StepTimes()

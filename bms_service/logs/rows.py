@@ -37,6 +37,8 @@ class Rows:
             grid.line = line
             if ahead is None and self._is_cut_off(fields):
                 grid.note("cut", "the last line is cut off, and was left out")
+            elif not fields[0][:1].isdigit() and _TOTALS.fullmatch(fields[0]):
+                self._skip(f"the row labelled {quoted(fields[0])}")
             elif len(fields) == width or self._fits(fields):
                 self._recent.append(fields)
                 yield fields if len(fields) >= width else fields + [""] * (width - len(fields))
@@ -44,11 +46,11 @@ class Rows:
     def is_remark(self, fields: list[str]) -> bool:
         """Whether a row that could not be read is no sample, and so can be passed over."""
         grid = self._grid
-        is_labelled = fields[0].lstrip().startswith("# ") or _TOTALS.fullmatch(fields[0])
+        is_comment = fields[0].lstrip().startswith("# ")
         words = [squash(field) for field in fields if field.strip()]
         if words in ([squash(name) for name in row if name.strip()] for row in (grid.names, grid.unit_row)):
             return True
-        if not is_labelled and any(self._has_number(fields, index) for index in self._used):
+        if not is_comment and any(self._has_number(fields, index) for index in self._used):
             return False
         if grid.rate(fields) == 1:
             raise grid.error("a second table with other columns starts here; give it a file of its own")

@@ -3,12 +3,13 @@
 import math
 from collections.abc import Iterator
 from contextlib import suppress
+from functools import lru_cache
 from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
 
-from bms_service.arrays import Flags
+from bms_service.arrays import Flags, Floats
 from bms_service.logs import cyclers
 from bms_service.logs.clock import StepTimes, make_clock, settle_time
 from bms_service.logs.grid import Grid, Record
@@ -80,9 +81,9 @@ class SampleReader:
             probes = [celsius for celsius in probes if celsius != 0 and -100 < celsius < 200]
         balancing = balance_a = None
         if layout.lists:
-            more_probes, cells, amperes = (_list(fields[index]) for index in layout.lists)
-            probes += more_probes
-            balancing, balance_a = self._flags(cells), self._one_for_each_cell(amperes)
+            more_probes, cells, amperes = layout.lists
+            probes += _list(fields[more_probes])
+            balancing, balance_a = _balancer(fields[cells], fields[amperes], len(layout.cells))
         extras = dict(zip(layout.extras, values[extras_at:], strict=True))
         step_v, soc_ref = extras.get("voltage_step_v", math.nan), extras.get("soc_ref", math.nan)
         sample = Sample(
@@ -97,20 +98,6 @@ class SampleReader:
             voltage_step_v=step_v if 0 <= step_v < math.inf else DEFAULT_VOLTAGE_STEP_V,
         )
         return Row(sample, soc_ref if math.isfinite(soc_ref) else None)
-
-    def _flags(self, cells: list[float]) -> Flags | None:
-        if not cells:
-            return None
-        flags = np.zeros(1 + len(self.layout.cells), dtype=np.bool_)
-        if not all(cell.is_integer() and 0 <= cell < flags.size for cell in cells):
-            raise ValueError("balancing_cells names a cell that the log does not have")
-        flags[[int(cell) for cell in cells]] = True
-        return flags[1:]
-
-    def _one_for_each_cell(self, amperes: list[float]) -> list[float] | None:
-        if amperes and len(amperes) != len(self.layout.cells):
-            raise ValueError(f"balance_currents_a has {len(amperes)} values for {len(self.layout.cells)} cells")
-        return amperes or None
 
     def _unnest(self) -> None:
         """Neware can indent records under rows for each cycle and step, which have headers of their own above."""
@@ -137,8 +124,18 @@ class SampleReader:
             raise grid.error(f"the time in column {name} stands still; it may have been saved with too few digits")
 
 
+@lru_cache(maxsize=1)  # a balancer seldom changes from one row to the next
+def _balancer(cells_text: str, amperes_text: str, cells: int) -> tuple[Flags | None, Floats | None]:
+    numbers, amperes = _list(cells_text), _list(amperes_text)
+    if not all(number.is_integer() and 0 <= number <= cells for number in numbers):
+        raise ValueError("balancing_cells names a cell that the log does not have")
+    if amperes and len(amperes) != cells:
+        raise ValueError(f"balance_currents_a has {len(amperes)} values for {cells} cells")
+    return np.isin(np.arange(1, cells + 1), numbers) if numbers else None, np.array(amperes) if amperes else None
+
+
 def _list(text: str) -> list[float]:
     try:
-        return [float(word) for word in text.replace(",", ".").split()]
+        return list(map(float, text.replace(",", ".").split()))
     except ValueError:
         raise ValueError(f"{quoted(text)} is not a list of numbers") from None

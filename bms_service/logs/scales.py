@@ -31,8 +31,9 @@ def settle_units(grid: Grid, layout: Layout, numbers: Numbers) -> Layout:
 
 
 def _settle_ratio(column: Column, numbers: Numbers) -> Column:
-    """A column of SOC, taken as percent if it says nothing and holds values that no ratio has."""
-    in_percent = column.unit is None and max(numbers.first_values(column), default=0) > 1.5
+    """A column of SOC, taken as percent if it says nothing and often holds values that no ratio has."""
+    values = numbers.first_values(column)
+    in_percent = column.unit is None and sum(value > 1.5 for value in values) > len(values) / 10
     return replace(column, unit=PERCENT) if in_percent else column
 
 

@@ -8,16 +8,17 @@ from bms_service.logs.notes import quoted
 DATE_ORDERS = ("ymd", "dmy", "mdy")
 
 _MONTHS = ("jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec")
+_MONTH = f"(?:{'|'.join(_MONTHS)})[a-z]*"
 _HALF_DAY = r"(?:\s*(?P<half>[ap])\.?m\.?)?"
 _CLOCK = re.compile(
-    r"(?:(?P<days>\d+)(?:\s*d(?:ays?)?,?\s*|[-. ]|:(?=\d+:\d+:\d\d?(?:[.,]|$))))?"
-    r"(?P<hours>\d+):(?P<minutes>\d\d?):(?P<seconds>\d\d?(?:[.,]\d*|:\d{3})?)" + _HALF_DAY,
+    r"(?:(?P<days>\d{1,6})(?:\s*d(?:ays?)?,?\s*|[-. ]|:(?=\d+:\d+:\d\d?(?:[.,]|$))))?"
+    r"(?P<hours>\d{1,7}):(?P<minutes>\d\d?):(?P<seconds>\d\d?(?:[.,]\d*|:\d{3})?)" + _HALF_DAY,
     re.IGNORECASE,
 )
-_MINUTES_AND_SECONDS = re.compile(r"(\d+):(\d\d[.,]\d+)")
+_MINUTES_AND_SECONDS = re.compile(r"(\d{1,9}):(\d\d[.,]\d+)")
 _STAMP = re.compile(
     r"(?:(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*,? )?"
-    r"(?P<date>(?:\d{1,4}|[a-z]{3,9})[-/. ] ?(?:\d\d?|[a-z]{3,9})[-/.,]? ?\d{1,4})"
+    rf"(?P<date>(?:\d{{1,4}}|{_MONTH})[-/. ] ?(?:\d\d?|{_MONTH})[-/.,]? ?\d{{1,4}})"
     r"(?:(?:T|[,_]|,?\s+)(?P<hours>\d\d?)[:.](?P<minutes>\d\d?)(?:[:.](?P<seconds>\d\d?(?:[.,]\d+|:\d{3})?))?"
     + _HALF_DAY
     + r"\s*(?:Z|[a-z]{3,4})?\s*(?:(?P<sign>[-+])(?P<zone_h>\d\d?):?(?P<zone_min>\d\d)?)?)?",

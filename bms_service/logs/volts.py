@@ -23,7 +23,9 @@ def settle_volts(grid: Grid, cells: Sequence[Column], numbers: Numbers, *, stric
     if low > _HIGHEST_CELL_V or (high < _HIGHEST_CELL_V / 1000 and cells[0].unit is MILLI):
         cause = f"column {name} starts at {readings[0]:g} V, which is no cell's voltage"
         remedy = (
-            "each cell needs a column of its own" if _HIGHEST_CELL_V < low < 1000 else "check the unit in its heading"
+            "name each cell's column with --column"
+            if _HIGHEST_CELL_V < low < 1000
+            else "check its unit and decimal mark"
         )
         if strict:
             raise grid.error(f"{cause}; {remedy}")

@@ -38,7 +38,7 @@ def _alarms(outcome: Outcome, episodes: list[Episode]) -> Iterator[str]:
     rest = (
         f" These are the first {len(episodes)} of {total}; --events writes them all." if total > len(episodes) else ""
     )
-    yield paragraph(f"The charts mark in red when an alarm was active.{rest}")
+    yield paragraph(f"The charts mark in red when a sensor or limit alarm was active.{rest}")
     yield table(_ALARM_HEADINGS, map(_alarm_row, episodes))
 
 
@@ -65,7 +65,9 @@ class _Charts:
             yield self._chart("Error against soc_ref", "points", errors)
         # A dead sensor's 0 V or 65 V would flatten the rest, so it runs into the edge instead.
         volts, in_range = self._lines("cell_v", cells), _range_within(curves("cell_v"), 0.001, 6)
-        yield self._chart("Cell voltage", "V", volts, in_range, alarms=("voltage_", "cell_", "source_"))
+        yield self._chart(
+            "Cell voltage", "V", volts, in_range, alarms=("voltage_", "cell_over", "cell_under", "source_")
+        )
         if len(cells) > 1:
             in_range = _range_within(1000 * curves("cell_deviation_v").clip(-9, 9), -1000, 1000)
             yield self._chart(

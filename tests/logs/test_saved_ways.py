@@ -29,7 +29,7 @@ def test_repeated_stamps_are_kept(tmp_path):
 
 @pytest.mark.parametrize("word", ["", " ", "NaN", "n/a", "#N/A", "#DIV/0!", "-", "inf", "unavailable", "None"])
 def test_an_empty_cell_is_unknown_and_never_zero(tmp_path, word):
-    [sample] = read_log(save(tmp_path, text(rows=[[5, word, word, 3.3, word, word]])))
+    _, sample = read_log(save(tmp_path, text(rows=[ROWS[0], [5, word, word, 3.3, word, word]])))
     assert sample.current_a is None
     assert math.isnan(sample.cell_v[0])
     assert sample.cell_v[1] == 3.3
@@ -76,6 +76,10 @@ def test_units_that_had_to_be_assumed_are_noted(tmp_path):
 def test_millivolts_and_percent_are_told_by_their_size(tmp_path):
     [sample] = read_log(save(tmp_path, "time_s,current_a,V1,V2,bms_soc\n0,1,3301,3302,85\n"))
     assert (sample.cell_v.tolist(), sample.bms_soc) == ([3.301, 3.302], 0.85)
+
+
+def test_a_bmss_run_time_is_not_taken_for_the_clock(tmp_path):
+    assert read(save(tmp_path, "Runtime (min),Time (s),current_a,voltage_v\n90,5,1,3.3\n"))[0][0][0] == 5
 
 
 def test_no_value_codes_reach_the_pipeline_as_logged(tmp_path):

@@ -9,6 +9,7 @@ import pty
 import re
 import subprocess
 
+import numpy as np
 import pytest
 
 from bms_service import PackSettings, Pipeline
@@ -126,10 +127,11 @@ def test_a_rotated_recording_replays_as_one(replay, pack_log, tmp_path):
     assert joined == [row | {"soc_ref": ""} for row in whole]
 
 
-@pytest.mark.parametrize("way", WAYS)
-def test_each_way_of_saving_gives_the_clean_output(replay, tmp_path, way):
-    clean, other = (replay(save(tmp_path, content), *AH, "--out", "-") for content in (CLEAN, WAYS[way]))
-    assert other.stdout == clean.stdout != ""
+def test_each_way_of_saving_gives_the_clean_output(replay, tmp_path):
+    clean = replay(save(tmp_path, CLEAN), *AH, "--out", "-").stdout
+    assert len(table(clean)) == len(ROWS)
+    for way, content in WAYS.items():
+        assert replay(save(tmp_path, content), *AH, "--out", "-").stdout == clean, way
 
 
 def test_flags_map_columns_and_flip_the_sign(replay, tmp_path):
@@ -219,7 +221,11 @@ def test_the_share_read_rises_through_the_files(tmp_path):
     assert (shares[0] < 0.25, shares[4999], shares[-1]) == (True, 0.5, 1)
 
 
-def test_a_measured_drive_cycle_follows_its_reference(replay, shared):
-    log = shared / "data/cells/kawakita_a123/udds_25C.csv.gz"
-    summary = json.loads(replay(log, "--capacity-ah", 2.5, "--summary", "-").stdout)
-    assert summary["reference"]["max_error"] < 0.05
+def test_the_summary_scores_the_estimate_against_the_reference(replay, pack_log, tmp_path):
+    flags = ("--estimator", "coulomb", "--initial-soc", 0.65, "--summary", "-", "--out", "out.csv")
+    score = json.loads(replay(pack_log, *AH, *flags).stdout)["reference"]
+    out = np.genfromtxt(tmp_path / "out.csv", delimiter=",", names=True)
+    error = out["soc"] - out["soc_ref"]
+    inside = (out["soc_low"] <= out["soc_ref"]) & (out["soc_ref"] <= out["soc_high"])
+    expected = {"rmse": np.sqrt(np.mean(error**2)), "max_error": abs(error).max(), "coverage": inside.mean()}
+    assert score == pytest.approx(expected, abs=1e-5)

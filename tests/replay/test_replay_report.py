@@ -1,9 +1,19 @@
 """The page that `--report` writes, in Chromium."""
 
-from tests.support.browser import browser  # noqa: F401
+import pytest
+
+from bms_service.logs.writer import header_line, sample_line
+from bms_service.sample import Sample
+from tests.support.browser import chromium
 from tests.support.logs import save, text
 
 AWKWARD_NAME = "<img src=x onerror=alert(1)> & co.csv"
+
+
+@pytest.fixture
+def browser():
+    with chromium() as running:
+        yield running
 
 
 def test_the_page_is_self_contained_and_shows_the_replay(replay, pack_log, tmp_path, browser):
@@ -33,7 +43,7 @@ def test_a_large_pack_is_drawn_as_three_curves(replay, tmp_path):
 
 
 def test_one_blank_sample_still_gives_a_page(replay, tmp_path):
-    log = save(tmp_path, "time_s,current_a,voltage_v\n0,,\n")
+    log = save(tmp_path, header_line(1) + sample_line(Sample.blank(0, 1)))
     page = replay(log, "--capacity-ah", 100, "--report", "-").stdout
     assert "<dd>unknown</dd>" in page
     assert "nan" not in page
