@@ -80,7 +80,11 @@ class Log:
 
     def _open_tables(self, mapping: ColumnMap, invert_current: bool) -> Generator[SampleReader, None, None]:
         calendar, steps = Calendar(), StepTimes()
-        for path in self._paths:
+        for path, size in zip(self._paths, self._sizes, strict=True):
+            if size == 0 and any(self._sizes) and path.is_file():
+                # A power cut can leave one such file among a recorder's.
+                self._notes.add("empty", f"{path}: the file is empty, and was left out")
+                continue
             with closing(Source(path)) as source:
                 for grid in grids(source, self._notes, partial(rate_header, mapping=mapping)):
                     layout = find_layout(grid, mapping)

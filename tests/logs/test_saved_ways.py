@@ -118,6 +118,12 @@ def test_stamps_run_on_from_one_file_into_the_next(tmp_path):
     assert read(*parts) == (ROWS, "")
 
 
+def test_an_empty_file_among_others_is_left_out_with_a_note(tmp_path):
+    rows, notes = read(save(tmp_path, "", "empty.csv"), save(tmp_path, CLEAN))
+    assert rows == ROWS
+    assert "empty.csv: the file is empty" in notes
+
+
 def test_memory_does_not_grow_with_the_rows(tmp_path):
     def peak_bytes(count):
         path = save(tmp_path, text(rows=([n, *ROWS[0][1:]] for n in range(count))))
