@@ -13,7 +13,8 @@ _LEAST_SLOPE_V = 1e-4
 
 def rising(volts: Floats) -> Floats:
     """The curve with its dips levelled; one without dips is left as it is."""
-    return (np.maximum.accumulate(volts) + np.minimum.accumulate(volts[::-1])[::-1]) / 2
+    level_v: Floats = (np.maximum.accumulate(volts) + np.minimum.accumulate(volts[::-1])[::-1]) / 2
+    return level_v
 
 
 def branches(table: OcvTable, soc: Floats) -> tuple[Floats, Floats]:
@@ -72,11 +73,13 @@ class OcvCurve:
 
     def slope(self, soc: Floats) -> Floats:
         """Volts for each unit of SOC."""
-        return np.interp(soc, SOC_GRID, self._slope_v)
+        slope_v: Floats = np.interp(soc, SOC_GRID, self._slope_v)
+        return slope_v
 
     def soc(self, volts: Floats) -> Floats:
         """The SOC at which the cell rests at this voltage."""
-        return np.interp(volts, self._volts, SOC_GRID)
+        soc: Floats = np.interp(volts, self._volts, SOC_GRID)
+        return soc
 
 
 class LogOcvCurve(OcvCurve):

@@ -83,9 +83,10 @@ class TheveninModel(RcModel):
         return Step(decay, push, r_ohm, r0_ohm * drive.now_a, self._compensation_v * drive.branch)
 
 
-def segment_of(soc: Floats) -> Floats:
+def segment_of(soc: Floats | float) -> Floats:
     """The number of the SOC segment, from 0."""
-    return np.minimum(np.floor(np.maximum(soc, 0.0) * SOC_SEGMENTS), SOC_SEGMENTS - 1)
+    segment: Floats = np.minimum(np.floor(np.maximum(soc, 0.0) * SOC_SEGMENTS), SOC_SEGMENTS - 1)
+    return segment
 
 
 class Prediction(NamedTuple):

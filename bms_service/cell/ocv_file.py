@@ -1,5 +1,6 @@
 """Reads a cell's own curves from a `soc,charge_v,discharge_v` file."""
 
+import logging
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -14,6 +15,8 @@ _BRANCHES = ("charge_v", "discharge_v")
 _LEAST_POINTS = 3
 _END_MARGIN = 0.1
 """A curve may stop this far short of empty or full."""
+
+_logger = logging.getLogger(__name__)
 
 
 @dataclass(frozen=True)
@@ -38,6 +41,8 @@ def read_ocv_file(path: Path) -> MeasuredCurves:
     filled = ~np.isnan(volts).all(axis=0)
     if not filled.any():
         raise InputError(f"{path}: there is no voltage in a column charge_v or discharge_v; at least one is needed")
+    for name in set(_BRANCHES) - columns.keys():
+        _logger.warning("%s: there is no column %s, so that branch is taken as empty", path, name)
     soc = _soc_ratio(path, columns["soc"][filled])
     axis = np.union1d(soc.round(3), [0.0, 1.0])
     charge_v, discharge_v = (
@@ -50,7 +55,7 @@ def read_ocv_file(path: Path) -> MeasuredCurves:
 
 def _soc_ratio(path: Path, soc: Floats) -> Floats:
     if np.isnan(soc).any():
-        raise InputError(f"{path}: {np.isnan(soc).sum()} of the rows have a voltage but no soc")
+        raise InputError(f"{path}: a row has a voltage but no number for soc; fill it in, or remove the row")
     ratio = soc / 100 if soc.max() > 2 else soc
     if ratio.min() < -0.005 or ratio.max() > 1.005:
         raise InputError(f"{path}: soc runs from {soc.min():g} to {soc.max():g}; it must lie in 0 to 1, or 0 to 100")

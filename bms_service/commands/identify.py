@@ -37,10 +37,11 @@ def run(arguments: argparse.Namespace) -> int:
     if arguments.report and arguments.report.resolve() == out.resolve():
         raise InputError(f"{out}: --out and --report name the same file")
     inputs = [*arguments.logs, *filter(None, [arguments.ocv])]
+    notes: list[str] = []
     with ExitStack() as stack:
         profile_file = stack.enter_context(open_output(out, inputs))
         report_file = stack.enter_context(open_output(arguments.report, inputs)) if arguments.report else None
-        logs = [log for path in dict.fromkeys(arguments.logs) for log in _read(path, arguments)]
+        logs = [log for path in dict.fromkeys(arguments.logs) for log in _read(path, arguments, notes)]
         result = identify(
             logs, "cell" if profile_file is sys.stdout else out.stem, arguments.capacity_ah, arguments.ocv
         )
@@ -48,17 +49,19 @@ def run(arguments: argparse.Namespace) -> int:
         profile_file.write(profile_text(result.profile))
         if report_file:
             report_file.write(identification_report(result, fits))
+    for note in notes:
+        print(f"bms-service: {note}", file=sys.stderr)
     _summarise(result, fits, sys.stderr if sys.stdout in (profile_file, report_file) else sys.stdout)
     return 0
 
 
-def _read(path: Path, arguments: argparse.Namespace) -> list[CellLog]:
+def _read(path: Path, arguments: argparse.Namespace, notes: list[str]) -> list[CellLog]:
     name = path.name if [other.name for other in arguments.logs].count(path.name) == 1 else str(path)
     with open_log(path, columns=dict(arguments.columns), invert_current=arguments.invert_current) as log:
         logs = cell_logs(name, (row.sample for row in log))
-        notes = [*log.notes, *[f"{name}: the median of its {log.cells} cells is used"] * (log.cells > 1)]
-    for note in notes:
-        print(f"bms-service: {note}", file=sys.stderr)
+        notes += log.notes
+        if log.cells > 1:
+            notes.append(f"{name}: the median of its {log.cells} cells is used")
     return logs
 
 

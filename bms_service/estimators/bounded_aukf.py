@@ -94,4 +94,5 @@ class BoundedAukf(Filtered):
 def bound_step(step: Floats, counted: Floats, share: float) -> Floats:
     """A step with the sign of the count's, and a size within `share` of it."""
     size = np.abs(counted)
-    return np.sign(counted) * np.abs(step).clip((1 - share) * size, (1 + share) * size)
+    bounded: Floats = np.sign(counted) * np.abs(step).clip((1 - share) * size, (1 + share) * size)
+    return bounded

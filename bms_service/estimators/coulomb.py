@@ -15,13 +15,14 @@ from bms_service.readings import Readings
 
 GUESS_DOUBT = 0.4
 OWNER_DOUBT = 0.02
+_LONG_AGO_S = 1e9
 _TRACKER_KEPT = ("before_a", "lately_a", "lagged_a", "branch", "temperature_c")
 
 
 class Coulomb(Estimator):
     """Counts from the guess, or without one from the first voltage, and never looks at the voltage again.
 
-    A subclass follows each count with `_update`, and keeps its own states in step through `_place` and `_lose`.
+    A subclass follows each count with `_update`, and keeps its own states in step through the other hooks.
     """
 
     KEPT: ClassVar[tuple[str, ...]] = ("_soc", "_started")
@@ -66,8 +67,10 @@ class Coulomb(Estimator):
         return self._parameters
 
     def skip(self, gap_s: float | None) -> None:
-        """Add doubt for the time that passed unobserved."""
-        self._tracker.before_a = 0.0
+        """Add doubt, and let the cells relax: whatever is unknown about a gap, the pack was most likely at rest."""
+        rest = self._tracker.follow(_LONG_AGO_S if gap_s is None else gap_s, 0.0, 0.0, None)
+        self._bracket.feel(rest)
+        self._relax(rest)
         self._lose(self._bracket.widen(gap_s))
 
     def set_soc(self, soc: float) -> None:
@@ -101,6 +104,9 @@ class Coulomb(Estimator):
 
     def _lose(self, doubt: float) -> None:
         """The SOC may have moved by `doubt` without being counted."""
+
+    def _relax(self, rest: Drive) -> None:
+        """The cells have rested unobserved."""
 
     def _update(self, drive: Drive, moved: Floats, cell_v: Floats) -> None:
         """`moved` has just been counted out of `_soc`; `cell_v` is NaN where a cell must coast."""

@@ -42,10 +42,7 @@ class Filtered(Coulomb):
         self._covariance = np.zeros((pack.cells, size, size))
         self._covariance[:, 0, 0] = (GUESS_DOUBT / Z95) ** 2
 
-    def skip(self, gap_s: float | None) -> None:
-        """Add doubt, and let the cell relax: whatever is unknown about a gap, the pack was most likely at rest."""
-        super().skip(gap_s)
-        rest = self._tracker.follow(1e9 if gap_s is None else gap_s, 0.0, 0.0, None)
+    def _relax(self, rest: Drive) -> None:
         self._polarisation = self._polarisation * self._model.step(self._soc, rest).decay
 
     def _place(self, chosen: Flags, soc: Floats, doubt: Floats | float) -> None:

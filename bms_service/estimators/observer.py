@@ -39,6 +39,9 @@ class Observer(Coulomb):
         self._volts_per_soc = float(np.diff(self._model.curve.volts(_WORKING_RANGE))[0] / np.diff(_WORKING_RANGE)[0])
         """The capacity over the paper's constant `C0`."""
 
+    def _relax(self, rest: Drive) -> None:
+        self._polarisation = self._polarisation * self._model.step(self._soc, rest).decay
+
     def _update(self, drive: Drive, moved: Floats, cell_v: Floats) -> None:
         dt_s, curve, seen = float(drive.dt_s), self._model.curve, ~np.isnan(cell_v)
         self._bracket.close(cell_v, dt_s)

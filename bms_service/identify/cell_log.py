@@ -60,6 +60,12 @@ class CellLog:
         large = np.abs(step_a) > 0.2 * max(np.abs(step_a).max(), np.abs(self.current_a).max())
         return float(np.median(-step_v[large] / step_a[large])) if large.any() else 0.0
 
+    def part(self, rows: slice) -> "CellLog":
+        """Some of its samples."""
+        columns = (self.time_s, self.current_a, self.voltage_v, self.temperature_c, self.out_ah)
+        time_s, current_a, voltage_v, temperature_c, out_ah = (column[rows] for column in columns)
+        return CellLog(self.name, time_s, current_a, voltage_v, temperature_c, out_ah, self.has_temperature)
+
     def load_before_a(self, row: int) -> float:
         """The heaviest discharge in the half minute up to a sample."""
         first = min(row - 1, int(np.searchsorted(self.time_s, self.time_s[row] - 30)))

@@ -31,7 +31,7 @@ class _Marks(NamedTuple):
     rested_empty_v: float
 
 
-_MARKS: dict[Chemistry, _Marks] = {"lfp": _Marks(3.45, 3.38, 2.9, 3.0), "nmc": _Marks(4.15, 4.15, 3.1, 3.3)}
+_MARKS: dict[Chemistry, _Marks] = {"lfp": _Marks(3.45, 3.38, 2.9, 3.0), "nmc": _Marks(4.15, 4.15, 3.2, 3.3)}
 
 
 class End(NamedTuple):

@@ -19,13 +19,12 @@ from bms_service.identify.cell_log import CellLog
 from bms_service.identify.circuits import WAYS, by_temperature, fit_circuits, fit_step_circuit
 from bms_service.identify.ends import Sweep, find_ends, find_sweeps, guess_chemistry
 from bms_service.identify.ocv import SLOW_C, bend_to_logs, slow_sweeps, trace_branch
-from bms_service.identify.placement import PlacedLog, match_capacity, place
+from bms_service.identify.placement import PlacedLog, match_capacity, place, widest_stretch
 from bms_service.identify.windows import Window, windows_of
 
 _COUNT_MARGIN = 1.15
 _HARD_LOAD_MARGIN = 1.3
 """A cell may hold this many times what it gives up to its cut-off under a hard load."""
-_WIDEST_CAPACITY_RANGE = 2.0
 
 
 class Finding(NamedTuple):
@@ -110,8 +109,8 @@ class _Procedure:
             self._say(f"OCV on {way}", bool(used), f"from {_describe(used)}" if used else missing)
 
     def _find_capacity(self, given_ah: float | None) -> float:
-        widest = max(range(len(self._logs)), key=lambda k: self._logs[k].span_ah)
-        log = self._logs[widest]
+        stretch = widest_stretch(self._logs, self._ends)
+        log = stretch.log
         sweeps = capacity_sweeps(self._sweeps)
         if sweeps:
             swept_ah = fmean(sweep.charge_ah for sweep in sweeps)
@@ -129,9 +128,10 @@ class _Procedure:
                 )
             self._say("Capacity", False, f"{given_ah:.4g} Ah as given; no log goes gently from full to empty")
             return given_ah
-        best_ah, least_ah, most_ah = match_capacity(log, self._ends[widest], self._profile.ocv)
-        if not 0 < most_ah <= _WIDEST_CAPACITY_RANGE * least_ah:
+        match = match_capacity(stretch, self._profile.ocv)
+        if match is None:
             raise InputError("the logs cover too little of the cell to tell its capacity; give --capacity-ah")
+        best_ah, least_ah, most_ah = match
         self._say(
             "Capacity",
             False,
@@ -202,7 +202,7 @@ def _coverage(windows: Sequence[Window], profile: CellProfile) -> list[Finding]:
     r0_ohm = sorted(ohm for table in tables for ohm in table.r0_ohm)
     sizes_a = sorted({table.current_a for table in tables if table.current_a})
     subject = f"Circuit at {temperature_c:.0f} C"
-    text = f"R0 about {1000 * r0_ohm[len(r0_ohm) // 2]:.3g} mOhm, from {len(windows)} stretches with current steps"
+    text = f"R0 about {1000 * r0_ohm[len(r0_ohm) // 2]:.3g} mOhm, from the steps in {len(windows)} window{'s' * (len(windows) > 1)}"
     findings = [Finding(subject, True, text + (f", at {', '.join(f'{a:.3g}' for a in sizes_a)} A" if sizes_a else ""))]
     for way, direction in enumerate(WAYS):
         missing = sorted(set(range(SOC_SEGMENTS)) - {window.segment for window in windows if window.stepped[way]})

@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -19,8 +20,14 @@ from bms_service.identify.ends import End
 
 _MATCHED_SAMPLES = 600
 _MATCH_TAUS_S = np.array([20.0, 200.0])
+_DESCENTS = 15
 _LEVELS = np.linspace(0, 1, 201)
 _CURVE_ERROR_V = 0.004
+_WORST_MISFIT_V = 0.06
+_WIDEST_CAPACITY_RANGE = 2.0
+_MOST_OHM_AH = 0.1
+"""For each part of the circuit, unless the log's own steps show more. Under a steady current, a free resistance would
+explain any SOC."""
 _AS_GOOD = 1.5
 """A match whose misfit is within this factor of the best cannot be ruled out."""
 
@@ -39,6 +46,14 @@ class PlacedLog:
     def drive(self) -> Drive:
         """The log as the input of a model."""
         return self.log.drive(self.capacity_ah)
+
+
+class Stretch(NamedTuple):
+    """Part of a log."""
+
+    log: CellLog
+    full: bool | None
+    """Whether the end that it touches is full or empty; None if it touches neither."""
 
 
 class CapacityMatch(NamedTuple):
@@ -64,21 +79,40 @@ def place(log: CellLog, ends: Sequence[End], profile: CellProfile, capacity_ah: 
     return PlacedLog(log, capacity_ah, soc.clip(0, 1), bool(anchors))
 
 
-def match_capacity(log: CellLog, ends: Sequence[End], ocv: OcvTable) -> CapacityMatch:
-    """Stretch a log that does not span the cell until its voltage fits the curve."""
+def widest_stretch(logs: Sequence[CellLog], ends: Sequence[Sequence[End]]) -> Stretch:
+    """The stretch that moves most charge. It runs from one end to the next, as over weeks the count drifts."""
+    stretches = []
+    for log, own in zip(logs, ends, strict=True):
+        rows = [0, *(end.row for end in own), log.time_s.size - 1]
+        anchors = [own[0], *own] if own else [None]
+        stretches += [
+            Stretch(log.part(slice(first, last + 1)), anchor and anchor.full)
+            for (first, last), anchor in zip(pairwise(rows), anchors, strict=True)
+            if last > first
+        ]
+    return max(stretches, key=lambda stretch: stretch.log.span_ah)
+
+
+def match_capacity(stretch: Stretch, ocv: OcvTable) -> CapacityMatch | None:
+    """Scale a stretch that does not span the cell until its voltage fits the curve. None if that does not tell."""
+    log, full = stretch
+    if not log.span_ah:
+        return None
     matcher = _Matcher(log, ocv, log.span_ah)
     spans = _LEVELS[4:]
     misfit_v = np.empty(spans.size)
     for k, span in enumerate(spans.tolist()):
-        tops = np.array([1.0 if ends[0].full else span]) if ends else _LEVELS[::2][_LEVELS[::2] >= span]
+        tops = _LEVELS[::2][_LEVELS[::2] >= span] if full is None else np.array([1.0 if full else span])
         misfit_v[k] = matcher.misfit(tops, span).min()
     capacities_ah = log.span_ah / spans
     possible_ah = capacities_ah[misfit_v <= _AS_GOOD * misfit_v.min()]
+    if misfit_v.min() > _WORST_MISFIT_V or possible_ah.max() > _WIDEST_CAPACITY_RANGE * possible_ah.min():
+        return None
     return CapacityMatch(float(capacities_ah[misfit_v.argmin()]), float(possible_ah.min()), float(possible_ah.max()))
 
 
 class _Matcher:
-    """Compares a log's voltage with the curve, for any resistances."""
+    """Compares a log's voltage with the curve, for any plausible resistances."""
 
     def __init__(self, log: CellLog, ocv: OcvTable, capacity_ah: float) -> None:
         drive = log.drive(capacity_ah)
@@ -90,14 +124,20 @@ class _Matcher:
         self._depth = (log.out_ah[rows] - log.out_ah.min()) / max(log.span_ah, 1e-12)
         self._voltage_v = log.voltage_v[rows]
         self._load_a = np.column_stack((log.current_a[rows], lagged_a[rows]))
-        self._solver = np.linalg.pinv(self._load_a, 1e-3)
+        self._span_ah, self._step_ohm = max(log.span_ah, 1e-12), log.step_ohm
+        self._gram = self._load_a.T @ self._load_a + 1e-30
 
     def misfit(self, tops: Floats, span: float) -> Floats:
         """The misfit in volts if the log reaches down by `span` from each of the SOCs `tops`."""
         soc = tops[:, None] - span * self._depth
         drop_v = branch_volts(self._ocv, soc, self._branch) - self._voltage_v
         # On the steep ends a small slip of SOC is a huge miss, which must not decide the resistances.
-        ohms = drop_v.clip(*np.quantile(drop_v, [0.02, 0.98], axis=1, keepdims=True)) @ self._solver.T
+        moments = drop_v.clip(*np.quantile(drop_v, [0.02, 0.98], axis=1, keepdims=True)) @ self._load_a
+        most_ohm = max(4 * self._step_ohm, _MOST_OHM_AH * span / self._span_ah)
+        ohms = np.zeros_like(moments)
+        # Least squares within bounds, one resistance at a time.
+        for k in list(range(len(self._gram))) * _DESCENTS:
+            ohms[:, k] = (ohms[:, k] + (moments[:, k] - ohms @ self._gram[k]) / self._gram[k, k]).clip(0, most_ohm)
         miss_v = drop_v - ohms @ self._load_a.T
         misfit_v: Floats = np.abs(miss_v).mean(axis=1) + _CURVE_ERROR_V
         return misfit_v

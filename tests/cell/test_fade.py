@@ -1,6 +1,7 @@
 """Cycle life and the counting of cycles."""
 
 import json
+from itertools import pairwise
 
 import numpy as np
 import pytest
@@ -26,7 +27,7 @@ def test_the_default_is_the_published_cycle_life():
 
 def test_a_small_cycle_inside_a_large_one_counts_by_its_own_depth():
     turns = [1, 0.4, 0.7, 0, 1, 0]
-    socs = np.concatenate([np.linspace(a, b, 50) for a, b in zip(turns, turns[1:], strict=False)])
+    socs = np.concatenate([np.linspace(a, b, 50) for a, b in pairwise(turns)])
     assert count(socs.tolist()).full_cycles == pytest.approx(FADE.weight(0.3) + 1)
 
 

@@ -1,6 +1,7 @@
 """What the published methods promise, each alone and all alike."""
 
 import json
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -104,6 +105,12 @@ class TestEveryMethod:
         for step in steps[105:]:
             ours, theirs = first.step(step), second.step(step)
             assert np.array_equal([ours.soc, ours.low, ours.high], [theirs.soc, theirs.low, theirs.high])
+
+    def test_a_state_saved_by_the_first_release_still_loads(self, name):
+        saved = json.loads((Path(__file__).parents[1] / "formats" / "methods-state-1.json").read_text())[name]
+        estimator = make(name, profile="generic-nmc")
+        estimator.load(saved)
+        assert feed(estimator, 1, 0.0, None, NAN).soc == pytest.approx(saved["soc"])
 
     @pytest.mark.parametrize("damage", [[0.5], [0.5, None], "text", [1e300, 0.5]])
     def test_a_state_that_does_not_fit_is_refused(self, name, damage):

@@ -2,14 +2,13 @@
 
 import csv
 import json
-import shutil
 
 import pytest
-from playwright.sync_api import sync_playwright
 
 from bms_service import cli
 from bms_service.cell.circuit import Circuit
 from bms_service.cell.library import load_profile
+from tests.support.browser import chromium
 from tests.support.command import assert_refused, bms_service
 from tests.support.cycler import Cycler
 
@@ -66,10 +65,7 @@ def test_given_curves_are_kept(log, tmp_path):
 
 def test_the_report_plots_the_fit_and_keeps_a_file_name_as_text(cycler, tmp_path):
     identified(cycler.save(tmp_path / "<img src=x>.csv"), "--report", tmp_path / "fit.html")
-    with (
-        sync_playwright() as playwright,
-        playwright.chromium.launch(executable_path=shutil.which("chromium")) as browser,
-    ):
+    with chromium() as browser:
         page = browser.new_page()
         page.goto((tmp_path / "fit.html").as_uri())
         assert page.locator("img").count() == 0
