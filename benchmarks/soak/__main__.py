@@ -1,19 +1,11 @@
 """Runs the soak test in full, prints the table in docs/performance.md, and exits with 1 if a limit is passed."""
 
 import argparse
-import logging
 import sys
-from collections.abc import Callable, Iterator
+from concurrent.futures import ProcessPoolExecutor
+from itertools import chain
 
-from benchmarks.soak import faults, kills, leaks, year
-from benchmarks.soak.finding import Finding
-
-PARTS: dict[str, Callable[[], Iterator[Finding]]] = {
-    "year": year.run,
-    "kills": kills.run,
-    "faults": faults.run,
-    "leaks": leaks.run,
-}
+from benchmarks.soak.parts import PARTS, run_part
 
 
 def main() -> int:
@@ -23,11 +15,11 @@ def main() -> int:
     names = parser.parse_args().parts or list(PARTS)
     if unknown := set(names) - set(PARTS):
         parser.error(f"there is no part {unknown.pop()!r}")
-    logging.disable(logging.WARNING)
     print("| Check | Result | Limit | Passed |\n|---|---|---|---|")
     status = 0
-    for name in names:
-        for finding in PARTS[name]():
+    # Each part gets a process of its own, so that none is measured with another's memory.
+    with ProcessPoolExecutor(max_workers=2, max_tasks_per_child=1) as pool:
+        for finding in chain.from_iterable(pool.map(run_part, names)):
             figures = f"{round(finding.value, 2):g} | {round(finding.limit, 2):g}"
             print(f"| {finding.what} | {figures} | {'yes' if finding.passed else '**no**'} |", flush=True)
             status |= not finding.passed

@@ -23,7 +23,8 @@ from tests.support.daemon import ModbusBms, mqtt_table, pack_table, usage, write
 from tests.support.servers import Mosquitto
 
 SPARE_OBJECTS = 1000
-WARM_UP = 20
+SHORTEST_WARM_UP = 20
+"""Thread pools and the pipeline's windows of recent samples fill during the warm-up."""
 
 
 async def _until(condition: Callable[[], object]) -> None:
@@ -45,7 +46,7 @@ async def _census() -> tuple[Any, int, int]:
 
 async def _repeat(what: str, times: int, once: Callable[[], Awaitable[None]]) -> list[Finding]:
     counts = []
-    for repeats in (WARM_UP, times):
+    for repeats in (max(times // 5, SHORTEST_WARM_UP), times):
         for _ in range(repeats):
             await once()
         counts.append(await _census())

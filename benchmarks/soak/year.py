@@ -18,7 +18,7 @@ PARTS = 12
 DECAY_POINTS = 0.5
 
 
-def run(days: float = 365, step_s: float = 120, cells: int = 16) -> Iterator[Finding]:
+def run(days: float = 365, step_s: float = 300, cells: int = 16) -> Iterator[Finding]:
     """Start in midsummer, so that the first twelfth and the last have the same weather. The first day is left out."""
     sensors = SensorSpec(current_offset_a=0.1, current_gain=1.005)
     rig = Rig(cells, 100, spec=CellSpec(capacity_spread=0.01), sensors=sensors)

@@ -1,6 +1,7 @@
 """The daemon's life: start, tick, reload on SIGHUP, and stop on SIGTERM or Ctrl-C."""
 
 import asyncio
+import gc
 import signal
 import time
 from collections.abc import Callable
@@ -48,6 +49,10 @@ class Service:
         status = f"watching {session.plan.summary}; page and metrics at {session.url}"
         log.info("%s", status)
         self._notifier.send("READY=1", f"STATUS={status}")
+        # What exists now lasts for the session. Left out of later collections, it no longer delays a sample.
+        gc.unfreeze()
+        gc.collect()
+        gc.freeze()
 
     async def _tick_until_new_plan(self, session: Session) -> Plan | None:
         """Returns None when it is time to stop."""

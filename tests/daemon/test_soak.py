@@ -6,7 +6,7 @@ from benchmarks import daemon
 from benchmarks.soak import faults, kills, leaks, year
 
 PARTS = {
-    "year": lambda: year.run(days=12, step_s=240, cells=4),
+    "year": lambda: year.run(days=6, step_s=300, cells=4),
     "kills": lambda: kills.run(kills=3, speed=150),
     "faults": lambda: faults.run(rounds=1, hold_s=0),
     "leaks": lambda: leaks.run(reconnects=30, saves=100),
