@@ -10,7 +10,7 @@ from bms_service.errors import InputError, SourceError
 from bms_service.sample import Sample
 from bms_service.schema import ConfigPath, Table
 
-__all__ = ["ConfigPath", "Device", "Driver", "InputError", "PackInfo", "Sample", "SourceError", "Table"]
+__all__ = ["ConfigPath", "Device", "Driver", "InputError", "PackInfo", "Sample", "SourceError", "State", "Table"]
 
 SettingsT = TypeVar("SettingsT", bound=Table)
 

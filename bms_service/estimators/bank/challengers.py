@@ -37,7 +37,7 @@ class Challengers:
         self._places = np.arange(PLACES)
         self._doubted = np.full(PLACES, SOC)
         self._sigma, self._cost = np.zeros((2, prior_sigma.shape[1], PLACES))
-        self._sigma[:, ELSEWHERE] = np.where((SEEDS > SEEDS[0]) & (SEEDS < 1), t.seed_soc, _END_SIGMA)
+        self._sigma[:, ELSEWHERE] = np.where(np.isin(SEEDS, SEEDS[[0, -1]]), _END_SIGMA, t.seed_soc)
         for place, state, sigma, cost in (
             (POOR_OFFSET, OFFSET, t.poor_offset_c, t.poor_offset_cost),
             (BAD_OFFSET, OFFSET, t.bad_offset_c, t.bad_offset_cost),

@@ -5,7 +5,7 @@ import numpy as np
 from bms_service.arrays import Flags, Floats
 from bms_service.estimators.bank.challengers import PLACES, Challengers
 from bms_service.estimators.bank.mixture import DEAD, OUTLIER, Mixture
-from bms_service.estimators.bank.model import HIDDEN, OFFSET, RELAX, RESISTANCES, SOC, CellModel, confine
+from bms_service.estimators.bank.model import HIDDEN, OFFSET, RELAX, SOC, CellModel, Load, confine
 from bms_service.estimators.bank.tuning import Tuning
 from bms_service.estimators.bank.window import Window
 from bms_service.pack import Pack
@@ -14,10 +14,13 @@ WIDEST_DOUBT = 10.0
 """A standard deviation of SOC that says nothing at all."""
 
 _RENEW_S = 600.0
+_DEGREES, _FIRST_DEGREES = 4.0, 12.0
+"""Of the Student's t likelihood, whose heavy tails keep an odd reading from deciding anything."""
 _MOST_EVIDENCE = 1.5
 """What one window can do for a challenger, so that overturning the leader takes several that agree."""
 _LEAST_RESTING_C, _MOST_RESTING_C = 0.002, 0.15
 _SET_SIGMA = 0.01
+_STOOD_STILL = 2.0
 
 
 class Filters:
@@ -45,20 +48,16 @@ class Filters:
         return mean[0], np.sqrt(variance[0] + self.doubt**2)
 
     def update(self, window: Window, pack_errors: Floats) -> Floats:
-        """Carry every hypothesis through the window. Returns how far the voltages moved each cell's SOC."""
+        """Carry every hypothesis through the window. Returns each cell's SOC by the count alone."""
         mean, covariance, weights = self.mixture.mean, self.mixture.covariance, self.mixture.weights()
-        # Noise levels are the same for all of a cell's hypotheses, or the quietest would win for no good reason.
-        resistance = (mean[RESISTANCES] * weights).sum(axis=2, keepdims=True)
-        resistance *= self.model.resistance_factor(window.temperature_c)
-        drop_v, swing_v = (resistance * window.drive).sum(axis=0), resistance.sum(axis=0) * window.rms_c
+        load = self.model.load(mean, weights, window)
         drawn = self.model.count(mean, covariance, window, pack_errors)
-        self.model.fade(mean, covariance, window, drawn, swing_v)
+        self.model.fade(mean, covariance, window, drawn, load)
         self.age_s += window.dt_s
         self._since_renewal_s += window.dt_s
-        counted = (mean[SOC] * weights).sum(axis=1)
-        self._correct(window, drop_v, swing_v)
-        moved: Floats = (mean[SOC] * self.mixture.weights()).sum(axis=1) - counted
-        return moved
+        counted: Floats = (mean[SOC] * weights).sum(axis=1)
+        self._correct(window, load)
+        return counted
 
     def add_doubt(self, sigma: Floats | float) -> None:
         """Charge may have moved unseen, by this standard deviation of SOC."""
@@ -77,18 +76,21 @@ class Filters:
         """Each cell's best idea of the current sensor: [offset and hidden current, cell]."""
         return self.mixture.of_leader(self.mixture.mean[OFFSET : HIDDEN + 1])
 
-    def _correct(self, window: Window, drop_v: Floats, swing_v: Floats) -> None:
+    def _correct(self, window: Window, load: Load) -> None:
         mixture, measured = self.mixture, window.measured[:, 0]
+        # A cell's first reading has no history to contradict, so it counts in full.
         first = (measured & ~self.started)[:, None]
         if self.doubt.any():
             self._spread_doubt(measured, window)
-        expected = self.model.predict(mixture.mean, mixture.covariance, window, drop_v, swing_v)
-        evidence, surprise = mixture.correct(
-            window.volts - expected.volts, expected.slopes, expected.noise, window.measured
-        )
+        expected = self.model.predict(mixture.mean, mixture.covariance, window, load)
+        miss = window.volts - expected.volts
+        variance, surprise = mixture.correct(miss, expected.slopes, expected.noise, window.measured)
+        degrees = np.where(first, _FIRST_DEGREES, _DEGREES)
+        evidence = -self._tuning.caution / 2 * np.log(variance) - (degrees + 1) / 2 * np.log1p(surprise / degrees)
         confine(mixture.mean)
         due = measured & (mixture.of_leader(surprise) > OUTLIER)
-        mixture.reweigh(evidence * np.where(first, 1.0, self._tuning.temper), np.where(first, -DEAD, _MOST_EVIDENCE))
+        evidence *= np.where(first, 1.0, self._tuning.temper * window.measured)
+        mixture.reweigh(evidence, np.where(first, -DEAD, _MOST_EVIDENCE))
         self.started |= measured
 
         resting_c = self._resting(window.steady_c)
@@ -105,7 +107,7 @@ class Filters:
         lost = doubt > widest
         if lost.any():
             # After a gap the leader keeps good odds, because the pack often just stood still. A guess has none.
-            self._challengers.scatter(mixture, lost, doubt, np.where(self.started, 1.0, DEAD))
+            self._challengers.scatter(mixture, lost, doubt, np.where(self.started, _STOOD_STILL, DEAD))
             relax_v = self.model.prior_sigma[RELAX] * np.maximum(self.model.resistance_factor(window.temperature_c), 1)
             mixture.forget(RELAX, np.repeat(lost[:, None], PLACES, axis=1), 0.0, relax_v)
         self.doubt = self.doubt - doubt

@@ -7,8 +7,6 @@ from bms_service.arrays import Flags, Floats
 DEAD = -99.0
 """The score of a hypothesis that has no weight left."""
 
-_DEGREES = 4.0
-"""Of the Student's t likelihood, whose heavy tails keep an odd reading from deciding anything."""
 OUTLIER = 9.0
 """A squared miss, in variances, beyond which a reading moves the state less and less."""
 
@@ -49,7 +47,7 @@ class Mixture:
         return mean, within + np.einsum("ach,bch->abc", apart * weights, apart)
 
     def correct(self, miss: Floats, slopes: Floats, noise: Floats, measured: Flags) -> tuple[Floats, Floats]:
-        """The Kalman update of the `measured` cells. Returns log likelihoods, and the squared misses in variances."""
+        """The Kalman update of the `measured` cells. Returns the misses' variances, and their squares over those."""
         cross = np.einsum("ab...,b...->a...", self.covariance, slopes)
         total = np.abs((cross * slopes).sum(axis=0)) + noise
         surprise = measured * miss**2 / total
@@ -57,7 +55,7 @@ class Mixture:
         self.mean += gain * miss
         for row, factor in zip(self.covariance, gain, strict=True):  # by rows, so that a large pack stays in cache
             row -= factor * cross
-        return measured * (-0.5 * np.log(total) - (_DEGREES + 1) / 2 * np.log1p(surprise / _DEGREES)), surprise
+        return total, surprise
 
     def reweigh(self, evidence: Floats, most: Floats | float) -> None:
         """Add log likelihoods to the scores. No hypothesis gains more than `most` on the leader."""

@@ -47,11 +47,27 @@ _WIDEST_HALF_GAP_V = 0.08
 """Near the ends, slow curves part by far more than hysteresis."""
 _MEASURED_SHARE = 0.5
 """How far to trust resistances that were measured on this kind of cell, as a share of their sum."""
+_ROUNDING = 0.5
+"""The error of a reading in steps of its resolution. It lasts, and a device may cut off instead of rounding."""
 _IDLE_C = 1 / 500
 """At rest the errors fade as if this current flowed."""
 _COAST_VARIANCE_PER_H = 0.003**2
 _LOWEST = np.array([0, -1, -1, -0.75, -0.5, -1, -9, -9, -9, -2, 0, 0, 0, 0, 0.0])[:, None, None]
 _HIGHEST = np.array([1, 1, 1, 3, 0.5, 1, 9, 9, 9, 2, 2, 9, 9, 9, 9.0])[:, None, None]
+
+
+class Load(NamedTuple):
+    """What the current does to each cell, [cell, 1].
+
+    It sets the size of the errors, which must be the same for all of a cell's hypotheses, or the one with the least
+    resistance would win for no good reason.
+    """
+
+    resistance: Floats
+    drop_v: Floats
+    """The mean voltage lost to resistance."""
+    swing_v: Floats
+    """Its root mean square."""
 
 
 class Prediction(NamedTuple):
@@ -83,7 +99,8 @@ class CellModel:
         charge_v, discharge_v = branches(pack.profile.ocv, SOC_GRID)
         self._middle_v = rising((charge_v + discharge_v) / 2)
         self._half_gap_v = ((charge_v - discharge_v) / 2).clip(0, _WIDEST_HALF_GAP_V)
-        generic = pack.profile.generic_curves
+        # The errors of a cell's own curves were fitted on LFP. Other cells relax far more slowly, and stray further.
+        generic = pack.profile.generic_curves or pack.profile.chemistry != "lfp"
         self._level_v = t.generic_level_v if generic else t.level_v
         self._shift_soc = t.generic_shift_soc if generic else t.shift_soc
 
@@ -93,7 +110,7 @@ class CellModel:
             HIDDEN: (0, _HIDDEN_C),
             GAIN: (0, _CAPACITY_SHARE),
             BIAS: (0, t.bias_v),
-            BRANCH: (0, t.start_branch),
+            BRANCH: (-np.minimum(t.start_discharged, 1.0), t.start_branch),
             LEVEL: (0, 1),
             SHIFT: (0, 1),
             LOAD: (0, 1),
@@ -117,6 +134,16 @@ class CellModel:
         factor: Constant = np.exp(self._tuning.resistance_per_k * (ROOM_C - temperature_c))
         return factor
 
+    def rest_v(self, soc: Floats) -> Floats:
+        """The mean of the two slow curves."""
+        return np.interp(soc, SOC_GRID, self._middle_v)
+
+    def load(self, mean: Floats, weights: Floats, window: Window) -> Load:
+        """The window's load, on the resistances that the hypotheses agree on."""
+        parts = (mean[RESISTANCES] * weights).sum(axis=2, keepdims=True) * self.resistance_factor(window.temperature_c)
+        resistance = parts.sum(axis=0)
+        return Load(resistance, (parts * window.drive).sum(axis=0), resistance * window.rms_c)
+
     def count(self, mean: Floats, covariance: Floats, window: Window, pack_errors: Floats) -> Floats:
         """Move SOC by the charge counted, and return that charge.
 
@@ -137,7 +164,7 @@ class CellModel:
         covariance[:, SOC] = covariance[SOC]
         return drawn
 
-    def fade(self, mean: Floats, covariance: Floats, window: Window, drawn: Floats, swing_v: Floats) -> None:
+    def fade(self, mean: Floats, covariance: Floats, window: Window, drawn: Floats, load: Load) -> None:
         """Move the hysteresis, and let the errors fade and the parameters wander."""
         t, hours = self._tuning, window.dt_s / 3600
         variance = variances(covariance)
@@ -155,13 +182,13 @@ class CellModel:
         covariance[:, FADING] *= keep
 
         renewed = 1 - keep[1:] ** 2
-        renewed[-1] *= (t.relax_share * swing_v) ** 2 + t.relax_v**2 + window.voltage_step_v**2 / 12
+        renewed[-1] *= (t.relax_share * load.swing_v) ** 2 + t.relax_v**2 + (_ROUNDING * window.voltage_step_v) ** 2
         variance[ERRORS] += renewed
         variance[BRANCH] += t.branch_walk**2 * step * (1 - mean[BRANCH] ** 2)
         variance += self._walk_per_h * hours + self._walk_per_charge * window.throughput
 
-    def predict(self, mean: Floats, covariance: Floats, window: Window, drop_v: Floats, swing_v: Floats) -> Prediction:
-        """The window's mean voltage. `drop_v` and `swing_v` are the mean and RMS voltage lost to resistance."""
+    def predict(self, mean: Floats, covariance: Floats, window: Window, load: Load) -> Prediction:
+        """The window's mean voltage."""
         t = self._tuning
         below_k = ROOM_C - window.temperature_c
         cold_k = max(below_k, 0.0)
@@ -185,14 +212,17 @@ class CellModel:
         rise = 1 + (t.empty_rise + t.empty_rise_per_k * cold_k) * np.exp(-inside / t.empty_span)
         slopes = np.zeros_like(mean)
         slopes[BIAS] = slopes[RELAX] = 1.0
-        slopes[LEVEL] = np.hypot(self._level_v * np.exp(t.level_per_k * cold_k), window.voltage_step_v / 12**0.5)
-        slopes[LOAD] = (t.load_share + t.load_per_k * cold_k) * drop_v * rise
+        slopes[LEVEL] = np.hypot(self._level_v * np.exp(t.level_per_k * cold_k), _ROUNDING * window.voltage_step_v)
+        slopes[LOAD] = (t.load_share + t.load_per_k * cold_k) * load.drop_v * rise
         slopes[RESISTANCES] = window.drive * (-self.resistance_factor(window.temperature_c) * rise)
+        slopes[OFFSET] = 0.0 if window.zero_h else load.resistance
         volts = rest_v + (slopes * mean).sum(0)
         slopes[SOC], slopes[SHIFT], slopes[DIFFUSION] = slope_v, slope_v * shift, -slope_v * lag
         slopes[BRANCH] = gap_share * half_gap_v
 
-        white = (t.noise_v**2 + (t.noise_share * swing_v) ** 2) / max(window.dt_s, 1.0) + window.voltage_step_v**2 / 4
+        white = (t.noise_v**2 + (t.noise_share * load.swing_v) ** 2) / max(window.dt_s, 1.0) + (
+            _ROUNDING * window.voltage_step_v
+        ) ** 2
         return Prediction(volts, slopes, white + (t.bend_share * bend_v) ** 2)
 
     def _curve(self, soc: Floats, reach: Floats, branch: Floats) -> tuple[Floats, Floats, Floats, Floats]:
@@ -201,7 +231,7 @@ class CellModel:
         low, high = np.maximum(inside - reach, 0.0), np.minimum(inside + reach, 1.0)
         points = np.array((low, inside, high))
         half_gap_v = np.interp(points, SOC_GRID, self._half_gap_v)
-        low_v, inside_v, high_v = np.interp(points, SOC_GRID, self._middle_v) + branch * half_gap_v
+        low_v, inside_v, high_v = self.rest_v(points) + branch * half_gap_v
         slope_v = np.maximum((high_v - low_v) / (high - low), 0.0)
         return inside_v + slope_v * (soc - inside), slope_v, half_gap_v[1], low_v + slope_v * (inside - low) - inside_v
 

@@ -6,11 +6,14 @@ import numpy as np
 
 from bms_service.arrays import Flags, Floats
 from bms_service.estimators.bank.filters import Filters
+from bms_service.estimators.bank.mixture import DEAD
 from bms_service.estimators.bank.model import BIAS, OFFSET, SOC, confine
 from bms_service.estimators.bank.window import Window
 
 _AGREE_S = 6 * 3600.0
 """The time in which the cells' ideas of the current offset are drawn together."""
+_LEAP, _SENSOR_ERROR_V, _STRAY_SCORE = 0.03, 0.04, -4.5
+"""A hypothesis this far from the leader in SOC, yet this near in voltage, scores no more than this on its own."""
 _MARK_S, _MARKS = 600.0, 144
 """How often each cell's corrections are noted, and how many notes are kept: a day's."""
 
@@ -29,20 +32,24 @@ class Series:
         """Run the filters over a window, and share what they found."""
         filters, measured = self._filters, window.measured[:, 0]
         was_started = filters.started.copy()
-        moved = filters.update(window, self.errors)
+        counted = filters.update(window, self.errors)
         if not measured.any():
             return
+        readable = np.count_nonzero(measured)
+        if readable > 2:
+            self._hold_strays(measured)
+        moved = (filters.mixture.mean[SOC] * filters.mixture.weights()).sum(axis=1) - counted
         errors = filters.sensor_errors()
         offset, hidden, shared = _median(np.vstack((errors, moved * was_started))[:, measured])
         self.errors = np.array([offset, hidden])
-        if not measured.all():
+        if readable < measured.size:
             # What corrects all the readable cells, such as a drifted count, is true of the others too.
             filters.mixture.mean[SOC, ~measured] += shared
-        if measured.sum() > 1:
+        if readable > 1:
             self._agree(measured * (offset - errors[0]) * min(window.dt_s / _AGREE_S, 1.0))
         confine(filters.mixture.mean)
 
-        self._own = self._own + measured * was_started * (moved - (shared if measured.sum() > 2 else 0.0))
+        self._own = self._own + measured * was_started * (moved - (shared if readable > 2 else 0.0))
         if filters.age_s - self._marks[-1][0] >= _MARK_S:
             self._marks.append((filters.age_s, self._own))
 
@@ -61,6 +68,23 @@ class Series:
             BIAS, recalled, float(np.median(mixture.of_leader(mixture.mean[BIAS]))), filters.model.prior_sigma[BIAS]
         )
         confine(mixture.mean)
+
+    def _hold_strays(self, measured: Flags) -> None:
+        """Keep a cell from leaving the others on evidence that a small error of its sensor would give too."""
+        mixture, model = self._filters.mixture, self._filters.model
+        soc = mixture.mean[SOC]
+        leading = mixture.of_leader(soc)[:, None]
+        leap = soc - leading
+        strays = (mixture.score > _STRAY_SCORE) & (np.abs(leap) > _LEAP)
+        if not strays.any():
+            return
+        upward = np.where(leap > _LEAP / 2, mixture.score, DEAD).max(axis=1)
+        downward = np.where(leap < -_LEAP / 2, mixture.score, DEAD).max(axis=1)
+        typical, up, down = _median(np.array((leading[:, 0], upward, downward))[:, measured])
+        strays &= np.abs(soc - typical) > np.abs(leading - typical)
+        strays &= np.abs(model.rest_v(soc) - model.rest_v(leading)) < _SENSOR_ERROR_V
+        most = np.maximum(np.where(leap > 0, up, down) + 1, _STRAY_SCORE)
+        np.minimum(mixture.score, most, out=mixture.score, where=strays)
 
     def _agree(self, change: Floats) -> None:
         """Change each leader's offset, and with it whatever was inferred along with that.

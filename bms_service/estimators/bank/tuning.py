@@ -23,7 +23,9 @@ class Tuning:
     offset_c: Constant = 0.00083
     bias_v: Constant = 0.0037
     start_polarisation_v: Constant = 0.0125
-    start_branch: Constant = 0.86
+    start_branch: Constant = 0.75
+    start_discharged: Constant = 0.6
+    """How far towards the discharge branch an unknown cell is expected: packs spend most of their time there."""
 
     # What each challenger doubts, and what that doubt costs.
     jump_cost: Constant = 10.5
@@ -95,5 +97,8 @@ class Tuning:
     """The curve's slope is taken over this many standard deviations to either side."""
     bend_share: Constant = 0.24
     """How much of the curve's bend over that stretch counts as noise."""
+    caution: Constant = 0.75
+    """The share of its usual penalty that a vague prediction gets. The errors are smoother than they are modelled,
+    so the full penalty would favour flat parts of the curve."""
     temper: Constant = 0.76
     """The power to which each likelihood is raised, since no model of the errors is exact."""
