@@ -12,9 +12,17 @@ _LEAST_SLOPE_V = 1e-4
 
 
 def rising(volts: Floats) -> Floats:
-    """The curve with its dips levelled; one without dips is left as it is."""
-    level_v: Floats = (np.maximum.accumulate(volts) + np.minimum.accumulate(volts[::-1])[::-1]) / 2
-    return level_v
+    """The nearest curve without dips, by pooling each dip with its neighbours; one without dips is left as it is."""
+    levels_v: list[float] = []
+    counts: list[int] = []
+    for level_v in volts.tolist():
+        count = 1
+        while levels_v and levels_v[-1] > level_v:
+            count += counts[-1]
+            level_v += (levels_v.pop() - level_v) * counts.pop() / count
+        levels_v.append(level_v)
+        counts.append(count)
+    return np.repeat(np.array(levels_v), counts)
 
 
 def branches(table: OcvTable, soc: Floats) -> tuple[Floats, Floats]:

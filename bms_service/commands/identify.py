@@ -16,6 +16,8 @@ from bms_service.identify.residuals import TWO_RC, LogFit
 from bms_service.logs.flags import add_log_flags
 from bms_service.logs.reader import open_log
 
+_POOR_FIT_MV = 50.0
+
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     """Declare the command's flags."""
@@ -73,4 +75,5 @@ def _summarise(result: Identification, fits: list[LogFit], file: TextIO) -> None
     print("Voltage error of the fit:", file=file)
     for fit in fits:
         errors = fit.errors(TWO_RC)
-        print(f"  {fit.placed.log.name}: mean {errors.mean_mv:.1f} mV, max {errors.max_mv:.0f} mV", file=file)
+        remark = "; a poor fit, so look at --report before using the profile" if errors.mean_mv > _POOR_FIT_MV else ""
+        print(f"  {fit.placed.log.name}: mean {errors.mean_mv:.1f} mV, max {errors.max_mv:.0f} mV{remark}", file=file)

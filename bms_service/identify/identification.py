@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from statistics import fmean
+from statistics import fmean, median
 from typing import NamedTuple
 
 from pydantic import ValidationError
@@ -199,10 +199,11 @@ def _coverage(windows: Sequence[Window], profile: CellProfile) -> list[Finding]:
     mean_c = fmean(window.temperature_c for window in windows)
     temperature_c = min({table.temperature_c for table in profile.circuits}, key=lambda c: abs(c - mean_c))
     tables = [table for table in profile.circuits if table.temperature_c == temperature_c and table.pairs == 2]
-    r0_ohm = sorted(ohm for table in tables for ohm in table.r0_ohm)
+    r0_ohm = [ohm for table in tables for ohm in table.r0_ohm]
     sizes_a = sorted({table.current_a for table in tables if table.current_a})
     subject = f"Circuit at {temperature_c:.0f} C"
-    text = f"R0 about {1000 * r0_ohm[len(r0_ohm) // 2]:.3g} mOhm, from the steps in {len(windows)} window{'s' * (len(windows) > 1)}"
+    count = f"{len(windows)} window{'s' * (len(windows) > 1)}"
+    text = f"R0 about {1000 * median(r0_ohm):.3g} mOhm, from the steps in {count}"
     findings = [Finding(subject, True, text + (f", at {', '.join(f'{a:.3g}' for a in sizes_a)} A" if sizes_a else ""))]
     for way, direction in enumerate(WAYS):
         missing = sorted(set(range(SOC_SEGMENTS)) - {window.segment for window in windows if window.stepped[way]})

@@ -18,6 +18,7 @@ _SMOOTHING_SOC = 0.002
 _KNOTS = np.array([0, 0.01, 0.025, *np.arange(0.05, 0.951, 0.05), 0.975, 0.99, 1])
 _REST_ERROR_V = 0.003
 _DROP_ERROR = 0.5
+_SOC_ERROR = 0.005
 _INDEPENDENT_S = 300.0
 _BEND_V, _GAP_CHANGE_V, _KINK_V = 0.1, 0.01, 0.02
 """How far a cell's curve may be expected to lie from the generic one, in its mean, its gap and from knot to knot."""
@@ -39,9 +40,10 @@ def _trace(sweep: Sweep) -> Floats:
     done = np.abs(log.out_ah[rows] - log.out_ah[rows.start]) / sweep.charge_ah
     loaded = log.current_a[rows] * (1 if sweep.discharging else -1) > 0.1 * sweep.current_a
     done, volts = np.maximum.accumulate(done[loaded]), log.voltage_v[rows][loaded]
-    # Averaging over a narrow stretch takes out the noise; it narrows to nothing at the steep ends.
+    # The median of a narrow stretch takes out noise and glitches; it narrows to nothing at the steep ends.
     reach = np.minimum(_SMOOTHING_SOC, np.minimum(SOC_GRID, 1 - SOC_GRID) / 10)
-    curve_v: Floats = np.interp(SOC_GRID + reach * np.linspace(-1, 1, 41)[:, None], done, volts).mean(axis=0)
+    near_v = np.interp(SOC_GRID + reach * np.linspace(-1, 1, 41)[:, None], done, volts)
+    curve_v: Floats = np.median(near_v, axis=0)
     return curve_v[::-1] if sweep.discharging else curve_v
 
 
@@ -55,13 +57,15 @@ def bend_to_logs(profile: CellProfile, placed: Sequence[PlacedLog]) -> OcvTable:
         model = RcModel(OcvCurve(profile.ocv), Circuit(profile, one.capacity_ah))
         drop_v, branch = predict(model, one.drive, one.soc).drop_v, np.asarray(one.drive.branch)
         miss_v = one.log.voltage_v + drop_v - branch_volts(profile.ocv, one.soc, branch)
-        weight = np.minimum(one.log.dt_s / _INDEPENDENT_S, 1) / (_REST_ERROR_V**2 + (_DROP_ERROR * drop_v) ** 2)
+        variance = _REST_ERROR_V**2 + (_DROP_ERROR * drop_v) ** 2 + (_SOC_ERROR * model.curve.slope(one.soc)) ** 2
+        weight = np.minimum(one.log.dt_s / _INDEPENDENT_S, 1) / variance
         for rows in np.array_split(np.arange(miss_v.size), miss_v.size // 50_000 + 1):
             shares = _knot_shares(one.soc[rows])
             terms = np.hstack((shares, shares * branch[rows, None]))
             gram += terms.T @ (terms * weight[rows, None])
             moment += terms.T @ (miss_v * weight)[rows]
     bend_v, widening_v = np.linalg.solve(gram, moment).reshape(2, size) @ _knot_shares(SOC_GRID).T
+    widening_v = widening_v.clip(-3 * _GAP_CHANGE_V, 3 * _GAP_CHANGE_V)
     charge_v, discharge_v = branches(profile.ocv, SOC_GRID)
     return complete_table(SOC_GRID, charge_v + bend_v + widening_v, discharge_v + bend_v - widening_v, profile.ocv)
 

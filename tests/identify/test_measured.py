@@ -36,7 +36,7 @@ def test_the_improved_thevenin_model_beats_the_classic_one_on_logs_it_was_not_fi
 def test_what_the_panasonic_logs_cannot_tell_is_said(lab):
     profile = load_profile(lab.panasonic_profile)
     assert (profile.chemistry, profile.capacity_ah) == ("nmc", pytest.approx(2.9974, rel=0.002))
-    assert len({table.current_a for table in profile.circuits}) == 5
+    assert len({table.current_a for table in profile.circuits if table.pairs == 2}) == 5
     assert any(note.startswith("Efficiency") and "114.6%" in note for note in profile.notes)
     assert any("no steps on charge" in note for note in profile.notes)
 

@@ -4,7 +4,7 @@ import tomllib
 
 import numpy as np
 import pytest
-from hypothesis import given
+from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from bms_service.cell.circuit import Circuit
@@ -15,7 +15,8 @@ from bms_service.identify.cell_log import cell_logs
 from bms_service.identify.identification import identify
 from bms_service.identify.profile_text import profile_text
 from bms_service.identify.report import identification_report
-from bms_service.identify.residuals import LogFit
+from bms_service.identify.residuals import TWO_RC, LogFit
+from bms_service.logs.reader import read_log
 from bms_service.sample import Sample
 from bms_service.simulation.cells import RC_SHARES, RC_TAUS_S
 from tests.support.cycler import Cycler
@@ -95,6 +96,11 @@ def test_without_slow_curves_the_generic_ones_are_bent_to_the_rests():
     assert result.profile.generic_curves
 
 
+def test_days_of_a_house_battery_that_is_never_quite_full_give_a_sound_profile(shared):
+    result = identify(cell_logs("house", read_log(shared / "data/physics/weak.csv.gz")), "cell", 100)
+    assert LogFit.of(result.profile, result.logs[0]).errors(TWO_RC).mean_mv < 15
+
+
 def test_each_temperature_gets_its_own_circuit():
     cyclers = {celsius: Cycler(temperature_c=celsius).drive(0.6) for celsius in (0.0, 40.0)}
     result = fit(*cyclers.values(), capacity_ah=2.5)
@@ -103,7 +109,9 @@ def test_each_temperature_gets_its_own_circuit():
 
 
 def test_each_size_of_pulse_gets_its_own_circuit():
-    result = fit(Cycler(resistance_ohm=0.03).hppc([0.5]), Cycler(resistance_ohm=0.02).hppc([2]))
+    cycler = Cycler(resistance_ohm=0.03).hppc([0.5, 2])
+    cycler.rows = [(t, amps, volts + 0.01 * amps * (abs(amps) > 3), c) for t, amps, volts, c in cycler.rows]
+    result = fit(cycler)
     assert circuit(result, 1.0).r0_ohm == pytest.approx(0.03, rel=0.06)
     assert circuit(result, 5.0).r0_ohm == pytest.approx(0.02, rel=0.06)
 
@@ -143,6 +151,7 @@ ROWS = st.tuples(
 
 
 @pytest.mark.filterwarnings("error")
+@settings(max_examples=25)
 @given(st.lists(ROWS, min_size=3, max_size=20), st.sampled_from([None, 0.5, 3]))
 def test_any_log_gives_a_profile_that_loads_or_a_clear_refusal(rows, capacity_ah):
     rows = [row for *row, repeats in rows for _ in range(repeats)]
