@@ -54,7 +54,7 @@ class Balancer:
     def _from_flags(self, flags: Flags, cell_v: Floats) -> Floats:
         current_a = min(self._settings.current_a, self._most_a)
         if self._settings.kind == "passive":
-            return flags * current_a
+            return np.where(flags, current_a, 0.0)
         # An active balancer takes from the flagged cells that read high, and feeds those that read low.
         known = flags & ~np.isnan(cell_v)
         if not known.any():
@@ -62,5 +62,5 @@ class Balancer:
         compared_v = cell_v[known] if np.count_nonzero(known) > 1 else cell_v[~np.isnan(cell_v)]
         above_v = np.where(known, cell_v - compared_v.mean(), 0.0)
         giving, taking = above_v > 1e-9, above_v < -1e-9
-        shares: Floats = giving / max(np.count_nonzero(giving), 1) - taking / max(np.count_nonzero(taking), 1)
+        shares: Floats = giving / max(int(giving.sum()), 1) - taking / max(int(taking.sum()), 1)
         return current_a * shares

@@ -24,6 +24,8 @@ SHARED_MOVE = 0.5
 """Cells differ by up to this share of what load and hysteresis move them all."""
 JOINT_V_PER_C = 0.25
 LIGHT_LOAD_C = 0.03
+WARY_V = 0.002
+"""Withholding a reading costs little, so it starts on the first sign. The past is undone only from the next."""
 SUSPECT_V = 0.007
 CONFIRM_V = 0.016
 FORGIVEN_V_PER_H = 0.001
@@ -33,9 +35,10 @@ class _Window(NamedTuple):
     cell_v: Floats
     """Less the error known at the time."""
     unseen_soc: float
-    """This and the next two only ever grow or add up, so that two windows' difference is what lay between."""
+    """A running total, like the next two: the charge that may have flowed uncounted."""
     counted_soc: float
     balanced_soc: float
+    """The most that the balancer moved in any cell, and what may have flowed while the current was unknown."""
     current_c: float
     load_c: float
 
@@ -50,6 +53,8 @@ class Drift:
     def __init__(self, pack: Pack, plateau: Plateau) -> None:
         self.errors_v: dict[int, float] = {}
         """How far each suspect cell reads too high, at least."""
+        self.wary: set[int] = set()
+        """The cells that may be starting to drift."""
         self.confirmed: set[int] = set()
         self.recall_s: dict[int, float] = {}
         """The cells that became suspects on this sample, and how long they may have been wrong."""
@@ -106,21 +111,16 @@ class Drift:
         hours = (self._clock_s - self._window_s) / 3600
         self._window_s = self._clock_s
         now = _Window(self._mean_v(rows_v), *(float(column.mean()) for column in rest))
+        forgiven_v = hours * FORGIVEN_V_PER_H
+        self._error_v -= (abs(self._error_v) < CONFIRM_V) * self._error_v.clip(-forgiven_v, forgiven_v)
         known = ~np.isnan(now.cell_v)
-        if np.count_nonzero(known) < 2:
-            return
-        error_v = self._error_v
-        error_v = error_v - (abs(error_v) < CONFIRM_V) * error_v.clip(
-            -hours * FORGIVEN_V_PER_H, hours * FORGIVEN_V_PER_H
-        )
-        if self._windows:
-            error_v = self._square_with_past(error_v, now, blur_v, gain)
-        # Coming closer to the other cells is what relaxing and balancing do, and what a repair does.
-        apart_v = deviations_v(now.cell_v)
-        error_v = np.where(known, error_v.clip(np.fmin(apart_v, 0), np.fmax(apart_v, 0)), self._error_v)
-        self._error_v = error_v
-        self._right_s[abs(error_v) < SUSPECT_V / 8] = self._clock_s
-        self._windows.append(now._replace(cell_v=now.cell_v - error_v))
+        if np.count_nonzero(known) > 1:
+            error_v = self._square_with_past(self._error_v, now, blur_v, gain) if self._windows else self._error_v
+            # Coming closer to the other cells is what relaxing and balancing do, and what a repair does.
+            apart_v = deviations_v(now.cell_v)
+            self._error_v = np.where(known, error_v.clip(np.fmin(apart_v, 0), np.fmax(apart_v, 0)), self._error_v)
+            self._windows.append(now._replace(cell_v=now.cell_v - self._error_v))
+        self._right_s[abs(self._error_v) < WARY_V / 2] = self._clock_s
         before = self.errors_v.keys()
         self._publish()
         for index in self.errors_v.keys() - before:
@@ -140,7 +140,7 @@ class Drift:
     def _square_with_past(self, error_v: Floats, now: _Window, blur_v: float, gain: Floats) -> Floats:
         past_v, unseen_soc, past_soc, balanced_soc, current_c, load_c = map(np.array, zip(*self._windows, strict=True))
         change_v = now.cell_v - past_v
-        shared_v = _shared_change_v(change_v - error_v)
+        shared_v = _shared_change_v(change_v, error_v)
         if error_v.size == 2:
             # Hysteresis would make the healthy cell of the two look like the one that moved.
             shared_v[current_c * now.current_c < 0] = np.nan
@@ -154,14 +154,16 @@ class Drift:
 
     def _publish(self) -> None:
         size_v = abs(self._error_v)
+        self.wary = set((size_v >= WARY_V).nonzero()[0].tolist())
         held = [index for index in self.errors_v.keys() | self.confirmed if size_v[index] >= SUSPECT_V / 2]
         suspects = {*held, *(size_v >= SUSPECT_V).nonzero()[0].tolist()}
         self.errors_v = {index: self._error_v.item(index) for index in suspects}
         self.confirmed = {index for index in suspects if index in self.confirmed or size_v[index] >= CONFIRM_V}
 
 
-def _shared_change_v(change_v: Floats) -> Floats:
+def _shared_change_v(change_v: Floats, error_v: Floats) -> Floats:
     """For each row, the typical cell's change. Of two cells, the one that moved less is believed."""
     known = np.count_nonzero(~np.isnan(change_v), axis=1)
-    lesser_v = np.clip(0.0, np.fmin.reduce(change_v, axis=1), np.fmax.reduce(change_v, axis=1))
-    return np.where(known > 2, typical(change_v)[:, 0], np.where(known == 2, lesser_v, np.nan))
+    lowest_v, highest_v = np.fmin.reduce(change_v, axis=1), np.fmax.reduce(change_v, axis=1)
+    lesser_v = np.where(abs(lowest_v) < abs(highest_v), lowest_v, highest_v)
+    return np.where(known > 2, typical(change_v - error_v)[:, 0], np.where(known == 2, lesser_v, np.nan))

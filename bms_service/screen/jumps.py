@@ -4,12 +4,13 @@ import math
 from collections.abc import Iterable
 from dataclasses import dataclass
 
-from bms_service.arrays import State
+from bms_service.arrays import Floats, State
 from bms_service.pack import Pack
 from bms_service.screen.curve import Plateau
 from bms_service.screen.frame import Frame, deviations_v
 from bms_service.screen.motion import Motion
 from bms_service.screen.recent import Mean, Recent
+from bms_service.screen.taps import mirror
 
 SETTLE_S = 10.0
 SETTLE_SAMPLES = 5
@@ -75,7 +76,7 @@ class Jumps:
         if self._jumps or motion.jumped:
             apart_v = deviations_v(frame.cell_v)
             for index in self._jumps.keys() | motion.jumped.keys():
-                if not self._follow(index, frame, motion, apart_v.item(index)):
+                if not self._follow(index, frame, motion, self._farthest_v(index, apart_v)):
                     self._jumps.pop(index, None)
             self._publish()
         self._recent.add(frame)
@@ -106,6 +107,12 @@ class Jumps:
     def _publish(self) -> None:
         self.errors_v = {index: jump.size_v for index, jump in self._jumps.items()}
         self.confirmed = {index for index, jump in self._jumps.items() if jump.confirmed}
+
+    def _farthest_v(self, index: int, apart_v: Floats) -> float:
+        """How far a cell reads from the others. Two cells on a loose tap are right only when both are."""
+        error_v = self.errors_v.get(index, 0.0)
+        partners = [other for other in (index - 1, index + 1) if mirror(error_v, self.errors_v.get(other, 0.0))]
+        return max((apart_v.item(cell) for cell in (index, *partners)), key=abs)
 
     def _follow(self, index: int, frame: Frame, motion: Motion, apart_v: float) -> bool:
         """Move one cell on by a sample. False once there is nothing left to follow."""

@@ -61,10 +61,7 @@ class VoltageLimits:
 
 def _bounds_v(cell_v: Floats, sensors: VoltageSensors) -> tuple[Floats, Floats]:
     """The lowest and highest that each cell may really be: as it reads, or without its sensor's error."""
-    read_v, mended_v = cell_v.copy(), cell_v.copy()
-    for index, error_v in sensors.sure_errors_v.items():
-        if abs(error_v) <= MOST_MENDED_V:
-            mended_v[index] -= error_v
+    read_v = cell_v.copy()
     witnessed = sensors.witnessed
     apart_v = deviations_v(cell_v) if sensors.taps else cell_v
     for lower in sensors.taps:
@@ -73,6 +70,10 @@ def _bounds_v(cell_v: Floats, sensors: VoltageSensors) -> tuple[Floats, Floats]:
             error_v = sensors.errors_v[index]
             if index in witnessed and not math.isnan(apart_v[other]):
                 read_v[index] -= sorted((0.0, error_v, -apart_v.item(other)))[1]
+    mended_v = read_v.copy()
+    for index, error_v in sensors.sure_errors_v.items():
+        if abs(error_v) <= MOST_MENDED_V:
+            mended_v[index] = cell_v[index] - error_v
     return np.minimum(read_v, mended_v), np.maximum(read_v, mended_v)
 
 

@@ -98,7 +98,7 @@ class Motion:
 
     def allowance_v(self, index: int) -> float:
         """How far this cell may stray from the others while the load moves as it now does."""
-        return self.floor_v + self.habits.scatter.item(index) * self._swing_v
+        return float(self.floor_v + self.habits.scatter[index] * self._swing_v)
 
     def skip(self) -> None:
         """The next sample does not follow the last."""

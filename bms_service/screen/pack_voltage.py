@@ -43,7 +43,8 @@ class PackVoltage:
         self._samples += 1
         self._summed_s += frame.dt_s
         if self._summed_s >= MEAN_S and self._samples >= 5:
-            self._compare(*(total / self._samples for total in self._sums), frame.step_v)
+            pack_v, cells_v, load_c = (total / self._samples for total in self._sums)
+            self._compare(pack_v, cells_v, load_c, frame.step_v)
             self._sums, self._samples, self._summed_s = [0.0, 0.0, 0.0], 0, 0.0
 
     def remainder_v(self, frame: Frame, pack_v: float | None) -> tuple[float, float]:

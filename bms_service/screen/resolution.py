@@ -14,7 +14,7 @@ class Resolution:
 
     def __init__(self) -> None:
         self._round_v = list(ROUND_STEPS_V)
-        self._least_change_v = ODD_STEP_V
+        self._least_change_v = np.inf
         self._last_v: Floats | None = None
 
     def step(self, cell_v: Floats, stated_v: float) -> float:
@@ -30,4 +30,4 @@ class Resolution:
             change_v = abs(cell_v - self._last_v)
             self._least_change_v = float(change_v.min(initial=self._least_change_v, where=change_v > 0))
         self._last_v = cell_v
-        return self._least_change_v
+        return stated_v if self._least_change_v == np.inf else max(min(self._least_change_v, ODD_STEP_V), stated_v)

@@ -16,6 +16,7 @@ UNLEARNED_ANSWER_V = 0.015
 """Enough of an answer while the resistance is only a guess from a capacity that may be wrong."""
 ABSURD_V = 0.45
 """A rise that should move the cells by this much is refused for as long as they do not answer."""
+LATEST_ANSWER_S = 60.0
 PATIENCE_S = 3.0
 PATIENCE_SAMPLES = 2
 """A smaller one is believed once it has outlasted both of these: it is no spike."""
@@ -77,6 +78,14 @@ class SpikeGate:
         expected_v = abs(read_a - last_a) * (ohm or self._usual_ohm)
         if expected_v < NOTICED_V + 3 * step_v or abs(read_a) <= abs(last_a):
             return False
+        # What moves the cells long after a code appeared is no answer to it.
+        if (
+            expected_v > ABSURD_V
+            and read_a == self._held_a
+            and self._refused > PATIENCE_SAMPLES
+            and self.blind_s > LATEST_ANSWER_S
+        ):
+            return True
         moves_v = [abs(level_v - before_v) for before_v in self._levels_v if not math.isnan(level_v - before_v)]
         if not moves_v:
             return expected_v > ABSURD_V and self._is_brief(dt_s)

@@ -17,7 +17,7 @@ def open_taps(errors_v: dict[int, float]) -> list[int]:
     """The lower cell of each pair with equal and opposite errors: the wire between them is what moved."""
     taps: list[int] = []
     for index in sorted(errors_v):
-        if index - 1 not in taps[-1:] and _mirror(errors_v[index], errors_v.get(index + 1, 0.0)):
+        if index - 1 not in taps[-1:] and mirror(errors_v[index], errors_v.get(index + 1, 0.0)):
             taps.append(index)
     return taps
 
@@ -46,5 +46,6 @@ def standing_errors(frame: Frame, plateau: Plateau, capacity_ah: float) -> dict[
     return {index: errors_v[index] for lower in open_taps(errors_v) for index in (lower, lower + 1)}
 
 
-def _mirror(one_v: float, other_v: float) -> bool:
+def mirror(one_v: float, other_v: float) -> bool:
+    """Whether two errors are equal and opposite."""
     return one_v * other_v < 0 and LIKENESS < abs(one_v / other_v) < 1 / LIKENESS

@@ -65,8 +65,8 @@ class VoltageSensors:
         suspects = frozen.suspects | jumps.errors_v.keys() | self._noise.noisy
         drift.step(frame, without(frame.cell_v, suspects), balance_a, motion)
         self._all_noisy = motion.habits.calm_noise_v > ALL_NOISY_V / (1 + self._all_noisy / 2)
-        if suspects or drift.errors_v or split or self.doubted or self._all_noisy or self._board.is_watching(_NAMES):
-            self._name_faults(motion, split, suspects)
+        if suspects or drift.wary or split or self.doubted or self._all_noisy or self._board.is_watching(_NAMES):
+            self._name_faults(frame, motion, split, suspects)
 
     def skip(self) -> None:
         """The next sample does not follow the last."""
@@ -100,7 +100,7 @@ class VoltageSensors:
         if self._noise.noisy or thawing:
             self._jumps.drop((self._noise.noisy | thawing) - self._jumps.confirmed)
 
-    def _name_faults(self, motion: Motion, split: list[int], suspects: set[int]) -> None:
+    def _name_faults(self, frame: Frame, motion: Motion, split: list[int], suspects: set[int]) -> None:
         jumps, frozen, drift, board = self._jumps, self._frozen, self._drift, self._board
         drifted = {index: error_v for index, error_v in drift.errors_v.items() if index not in frozen.suspects}
         self.errors_v = drifted | {index: v + drifted.get(index, 0.0) for index, v in jumps.errors_v.items()}
@@ -113,7 +113,9 @@ class VoltageSensors:
         board.check_indices(OPEN_WIRE, self.taps + split, self._describe_tap)
         board.check_indices(OFFSET, wrong, self._describe_offset)
         board.check_indices(NOISE, noisy, lambda index: self._describe_noise(index, motion))
-        self.doubted = suspects | drifted.keys() | _cells_of(split + board.raised_indices(OPEN_WIRE))
+        # A few millivolts matter only on the plateau.
+        wary = {index for index in drift.wary if self._plateau.holds(frame.cell_v[index])}
+        self.doubted = suspects | drifted.keys() | wary | _cells_of(split + board.raised_indices(OPEN_WIRE))
         self.recall_s = frozen.recall_s | drift.recall_s
 
     def _describe_stuck(self, index: int) -> str:
