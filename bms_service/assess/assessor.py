@@ -110,7 +110,7 @@ class Assessor:
         self._neighbours.advance(window.span_s, drawn, window.bled)
         self._health.count(drawn, soc.soc)
         if average := window.average():
-            self._blind = ~average.seen
+            self._blind = average.missing
             typical_ohm = before.typical_ohm if before.typical_ohm > 0 else median(parameters.resistance_ohm)
             self._neighbours.observe(window, average, soc.cells, typical_ohm * self._pack.capacity_ah)
             self._steps.observe(window, self._neighbours.soc)

@@ -34,7 +34,7 @@ class Balancer:
         last = np.where(blind, np.inf, lead + KEEP_SIGMAS * sigma).argmin()
         sigmas = np.where(self._shown, KEEP_SIGMAS, SHOW_SIGMAS)
         share = np.where(self._shown, KEEP_SHARE, SHOW_SHARE)
-        over_last = lead - lead[last] > np.maximum(sigmas * np.hypot(sigma, sigma[last]), share)
+        over_last = lead - lead[last] > np.maximum(sigmas * np.maximum(sigma, sigma[last]), share)
         # Half of the cells lie at or below the typical one, so that level is safe while the last cell is in doubt.
         over_typical = lead > np.maximum(sigmas * sigma, share)
         ahead = np.where(over_last, lead - lead[last], lead)

@@ -50,7 +50,7 @@ class Look:
     """Each cell's voltage on the true curve, and below the variance of that reading."""
     reading_variance: Floats
     unexplained_v: Floats
-    """Each cell's reading less the typical cell's, once its offset and resistance are allowed for."""
+    """What each cell showed on the eased curve, less what was expected."""
 
 
 def find_standing(curve: PackCurve, average: Average, mean: Floats, soc: CellSoc, typical_v_per_c: float) -> Standing:
@@ -59,9 +59,12 @@ def find_standing(curve: PackCurve, average: Average, mean: Floats, soc: CellSoc
     bent[[LEAD, EXCESS]] = 1, 1 - median(soc.soc)
     straight[[OFFSET, OHMIC, POLAR]] = 1, -average.rate, -average.polarising_rate
     ahead, plain_v = mean @ bent, average.cell_v - mean @ straight
-    middle = np.lexsort((plain_v, ahead))[(ahead.size - 1) // 2]
+    middle = 0 if average.seen.size == 2 else np.lexsort((plain_v, ahead))[(ahead.size - 1) // 2]
     places = curve.places(
-        median(soc.soc[average.seen] - ahead) + ahead[middle] + average.drawn_since - LAG_SOC_PER_C * average.polarising_rate,
+        median(soc.soc[average.seen] - ahead)
+        + ahead[middle]
+        + average.drawn_since
+        - LAG_SOC_PER_C * average.polarising_rate,
         np.hypot(median(soc.high - soc.low) / (2 * Z95), LAG_SOC_PER_C * average.load),
         plain_v[middle] + typical_v_per_c * (average.rate + average.polarising_rate / 2),
         typical_v_per_c * average.load / 2 + average.voltage_step_v / 2,
@@ -82,9 +85,10 @@ def take_look(curve: PackCurve, average: Average, mean: Floats, standing: Standi
     # The cells whose voltages are best foreseen say what the typical cell reads.
     apart_v = curve.volts(ahead + places[2]) - typical_v
     sureness = 1 / (FLOOR_V**2 + reading_variance + place_variance + (CURVE_SHARE * apart_v) ** 2)
-    unexplained_v = average.cell_v - known_v
-    unexplained_v -= weighted_median(unexplained_v - apart_v, sureness)
-    rest_v = typical_v + unexplained_v
+    plain_v = average.cell_v - known_v
+    rest_v = (
+        typical_v + plain_v - (plain_v[0] if average.seen.size == 2 else weighted_median(plain_v - apart_v, sureness))
+    )
     shown_v, gain = curve.ease(rest_v) - eased_v[2], _gain(curve, rest_v)
     measured_v = shown_v + gain * known_v
 
@@ -102,7 +106,7 @@ def take_look(curve: PackCurve, average: Average, mean: Floats, standing: Standi
     bent = standing.bent + np.maximum(as_soc, GENERIC_SHIFT * unsure)[:, None] * zones
     straight = gain[:, None] * standing.straight + (steeper_v - rise_v)[:, None] / _DECILES_APART * zones
     noise *= 1 + GENERIC_DISCOUNT * unsure
-    return Look(bent, straight, measured_v, noise, rest_v, reading_variance, unexplained_v)
+    return Look(bent, straight, measured_v, noise, rest_v, reading_variance, shown_v - expected_v)
 
 
 def _reading_variance(average: Average) -> Floats:

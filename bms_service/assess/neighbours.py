@@ -50,9 +50,13 @@ class Differences:
 
 
 class Neighbours:
-    """A small filter for each cell, on its voltage less the typical cell's."""
+    """A small filter for each cell, on its voltage less the typical cell's.
+
+    Two cells have no typical one and only one difference, so the second is followed against the first.
+    """
 
     def __init__(self, pack: Pack) -> None:
+        self._pair = pack.cells == 2
         self._curve = PackCurve(pack.profile)
         self._mean = np.zeros((pack.cells, ALL.size))
         self._covariance = np.tile(np.diag(WIDE**2), (pack.cells, 1, 1))
@@ -69,7 +73,7 @@ class Neighbours:
         covariance[:, :, LEAD] -= days * covariance[:, :, LEAK]
         covariance[:, ALL, ALL] += DAILY_DRIFT**2 * days
         if bled is not None:
-            uneven = bled - median(bled)
+            uneven = bled - (bled[0] if self._pair else median(bled))
             mean[:, LEAD] -= uneven * (1 - mean[:, EXCESS])
             covariance[:, LEAD, LEAD] += BLEED_DOUBT * abs(uneven)
         # Doubt beyond that of a fresh start would only spread the filter's nodes too thinly.
@@ -106,7 +110,10 @@ class Neighbours:
             look.measured_v,
             look.noise_variance / looks,
         )
-        self._mean[:, :SHIFTS] -= column_medians(self._mean[:, :SHIFTS])
+        if self._pair:
+            self._mean[0] = 0.0
+        else:
+            self._mean[:, :SHIFTS] -= column_medians(self._mean[:, :SHIFTS])
         self._mean[:, EXCESS] = np.minimum(np.maximum(self._mean[:, EXCESS], EXCESS_RANGE[0]), EXCESS_RANGE[1])
 
     def differences(self) -> Differences:
@@ -122,12 +129,16 @@ class Neighbours:
         ratio = 1 / (1 - mean[:, EXCESS])
         sigma = ratio * np.sqrt(variance * (ratio.size > 1) + (bias * values) ** 2)
         values *= ratio
+        if self._pair:
+            size = ratio.mean()
+            values, sigma, ratio = values[:, 1:] * (-0.5, 0.5) / size, sigma[:, [1, 1]] / size, ratio / size
         return Differences(
             values[LEAD], sigma[LEAD], values[-1], sigma[-1], ratio, sigma[EXCESS] * ratio, values[LEAK], sigma[LEAK]
         )
 
     def forget(self, cells: Flags) -> None:
         """Drop all that was learned about these cells."""
+        cells = cells | (self._pair and cells.any())
         self._mean[cells], self._covariance[cells], self._unseen[cells] = 0.0, np.diag(WIDE**2), True
 
     def dump(self) -> State:
@@ -152,5 +163,7 @@ class Neighbours:
         beyond = np.maximum(beyond - 0.6 * (places[-1] - places[0]), 0)
         if beyond.any():
             lacking = np.maximum(beyond**2 - variance_along(covariance, look.bent), 0)
+            # A sensor that has gone wrong looks just the same until the pack moves along the curve.
+            covariance[:, OFFSET, OFFSET] += (lacking > 0) * look.unexplained_v**2
             both = [LEAD, EXCESS]
             covariance[:, both, both] += lacking[:, None] * WIDE[both] ** 2 / ((standing.bent * WIDE) ** 2).sum()

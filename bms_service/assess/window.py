@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from bms_service.arrays import Flags, Floats
+from bms_service.assess.robust import median
 from bms_service.pack import Pack
 from bms_service.readings import Readings
 
@@ -19,9 +20,11 @@ POLARISATION_S = 300.0
 
 @dataclass(frozen=True, slots=True)
 class Average:
-    """A window's mean readings, over the cells that were read for most of it."""
+    """A window's mean readings. A cell is missing unless it was read for most of the time."""
 
+    missing: Flags
     seen: Flags
+    """The cells that are compared."""
     cell_v: Floats
     """One voltage for each cell that was seen."""
     rate: float
@@ -61,8 +64,13 @@ class Window:
         rows = known[:, seen].all(axis=1)
         if not (seen.any() and rows.any()):
             return None
+        # A reading that stands quite still while most others move may be frozen, though that is not yet proven.
+        moved_v = np.ptp(self.cell_v[rows][:, seen], axis=0)
+        missing = ~seen
+        seen[seen] = (moved_v > 0) | (median(moved_v) == 0)
         share = rows / rows.sum()
         return Average(
+            missing,
             seen,
             (share @ np.where(known, self.cell_v, 0))[seen],
             float(share @ self.rate),

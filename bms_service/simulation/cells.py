@@ -8,7 +8,7 @@ from pydantic import Field
 from bms_service.arrays import Floats, State
 from bms_service.cell.library import load_profile
 from bms_service.errors import InputError
-from bms_service.schema import Table
+from bms_service.schema import ConfigPath, Table
 
 OHM_AH = 0.05
 """Ohmic resistance times capacity, as of a large prismatic cell: 0.5 mOhm at 100 Ah."""
@@ -37,7 +37,9 @@ class CellSpec(Table):
     """The cells of a simulated pack. Spreads are standard deviations, as ratios."""
 
     profile: str = "generic-lfp"
-    """The cell profile whose voltage curves the cells follow."""
+    """The built-in cell profile whose voltage curves the cells follow."""
+    ocv: ConfigPath | None = None
+    """A `soc,charge_v,discharge_v` file whose curves replace the profile's."""
     soc: float = Field(0.6, ge=0, le=1)
     soc_spread: float = Field(0.002, ge=0, le=0.3)
     capacity_spread: float = Field(0.005, ge=0, le=0.2)
@@ -56,7 +58,7 @@ class SimulatedPack:
     def __init__(self, cells: int, capacity_ah: float, spec: CellSpec | None = None, seed: int = 0) -> None:
         spec = spec or CellSpec()
         draws = np.random.default_rng([seed, 0]).standard_normal((3, cells)).clip(-3, 3)
-        self.profile = load_profile(spec.profile)
+        self.profile = load_profile(spec.profile, spec.ocv)
         self.nominal_ah = capacity_ah
         self.capacity_ah: Floats = capacity_ah * (1 + spec.capacity_spread * draws[0])
         self.resistance_ohm: Floats = (spec.resistance_ohm or OHM_AH / capacity_ah) * np.exp(

@@ -1,0 +1,61 @@
+import math
+
+import numpy as np
+import pytest
+
+from tests.support.assessed import Fed
+
+
+def test_a_pack_in_mid_range_gets_its_configured_limits():
+    limits = Fed(limits={"charge_a": 40, "discharge_a": 120}).step().limits
+    assert (limits.charge_voltage_v, limits.charge_current_a, limits.discharge_current_a) == pytest.approx(
+        (14.2, 40, 120)
+    )
+
+
+@pytest.mark.parametrize(
+    ("conditions", "charge_a", "discharge_a"),
+    [
+        ({"probes_c": (0.0,)}, 0, 100),
+        ({"probes_c": (-1.0, 20.0)}, 0, 100),
+        ({"probes_c": (5.0,)}, 25, 100),
+        ({"probes_c": (-20.0,)}, 0, 0),
+        ({"probes_c": (25.0, 55.0)}, 0, 0),
+        ({"probes_c": ()}, 50, 100),
+        ({"volts": [3.3, 3.3, 3.65, 3.3]}, 0, 100),
+        ({"volts": [3.2, 2.5, 3.2, 3.2]}, 50, 0),
+        ({"volts": [3.3, math.nan, 3.3, 3.3]}, 25, 50),
+        ({"soc": 1.0}, 10, 100),
+        ({"soc": 0.0}, 50, 20),
+    ],
+    ids=str,
+)
+def test_the_worst_cell_or_probe_sets_the_currents(conditions, charge_a, discharge_a):
+    limits = Fed().step(**conditions).limits
+    assert (limits.charge_current_a, limits.discharge_current_a) == pytest.approx((charge_a, discharge_a))
+
+
+def test_the_charge_voltage_backs_off_from_a_cell_that_runs_ahead():
+    assert Fed().step(volts=[3.35, 3.35, 3.65, 3.35]).limits.charge_voltage_v == pytest.approx(4 * 3.4)
+
+
+def test_limits_glide_when_the_readings_jump():
+    pack = Fed()
+    steps = [pack.step(volts=volts).limits for volts in [3.3] * 5 + [3.65] * 15 + [3.3] * 130]
+    charge_a = np.array([limits.charge_current_a for limits in steps])
+    assert (charge_a[0], charge_a.min(), charge_a[-1]) == (50, 0, 50)
+    assert (np.diff(charge_a).min(), np.diff(charge_a).max()) == pytest.approx((-5, 50 / 120))
+
+
+def test_a_pack_stays_too_cold_to_charge_when_its_probe_falls_silent():
+    pack = Fed()
+    pack.step(probes_c=(-5.0,))
+    assert pack.hold(600, probes_c=()).limits.charge_current_a == 0
+
+
+def test_an_overvoltage_alarm_stops_charge_even_though_the_reading_is_doubted():
+    pack = Fed()
+    for _ in range(20):
+        pack.board.check_indices("cell_overvoltage", [1], lambda index: "Cell 2 reads 3.9 V.")
+        limits = pack.step(volts=[3.3, math.nan, 3.3, 3.3]).limits
+    assert (limits.charge_current_a, limits.discharge_current_a) == (0, 50)
