@@ -35,6 +35,7 @@ class Pipeline:
         self._seen = np.full(pack.cells, settings.initial_soc is not None)
         self._all_seen = False
         self._silent_s = 0.0
+        self._soc = settings.initial_soc
         self._unknown = CellSoc(*np.full((3, pack.cells), np.nan))
 
     @property
@@ -44,8 +45,13 @@ class Pipeline:
 
     def step(self, sample: Sample) -> Snapshot:
         """Take in the next sample."""
-        if sample.cell_v.shape != (self._pack.cells,):
-            raise InputError(f"the sample has {sample.cell_v.size} cell voltages, the pack {self._pack.cells} cells")
+        for values, what in (
+            (sample.cell_v, "cell voltages"),
+            (sample.balancing, "balancing flags"),
+            (sample.balance_a, "balancer currents"),
+        ):
+            if values is not None and values.shape != (self._pack.cells,):
+                raise InputError(f"the sample has {values.size} {what}, but the pack has {self._pack.cells} cells")
         dt_s, gap_s = self._timeline.advance(sample.time_s)
         if gap_s != 0:
             self._skip(gap_s)
@@ -55,12 +61,12 @@ class Pipeline:
         soc = self._estimate(readings)
         parameters = self._estimator.parameters()
         assessment = self._assessor.step(readings, soc, parameters)
-        cells = soc.cells if soc else self._unknown
+        cells, self._soc = (soc.cells, soc.soc) if soc else (self._unknown, None)
         voltage_v = _pack_voltage(readings, sample)
         return Snapshot(
             sample=sample,
             stale=stale,
-            soc=soc.soc if soc else None,
+            soc=self._soc,
             soc_low=soc.low if soc else None,
             soc_high=soc.high if soc else None,
             cell_soc=cells.soc,
@@ -82,6 +88,7 @@ class Pipeline:
         if not 0 <= soc <= 1:
             raise InputError(f"SOC must be a number from 0 to 1, not {soc}")
         self._estimator.set_soc(soc)
+        self._soc = soc
         self._seen[:] = True
 
     def dump(self) -> State:
@@ -92,6 +99,7 @@ class Pipeline:
             "seen": self._seen.tolist(),
             "alarms": self._board.dump(),
             "screen": self._screen.dump(),
+            "soc": self._soc,
             "estimator_name": self._pack.settings.estimator,
             "estimator": self._estimator.dump(),
             "assessor": self._assessor.dump(),
@@ -100,8 +108,11 @@ class Pipeline:
     @classmethod
     def restore(cls, settings: PackSettings, state: State, downtime_s: float | None = None) -> "Pipeline":
         """Go on from what `dump` gave, `downtime_s` later (None: unknown). Raises InputError if it does not fit."""
-        pipeline = cls(settings)
         try:
+            if state["estimator_name"] != settings.estimator:
+                # Estimators share no state, so the SOC carries over as a guess.
+                settings = settings.model_copy(update={"initial_soc": _saved_guess(state)})
+            pipeline = cls(settings)
             pipeline._load(state)
         except InputError:
             raise
@@ -123,6 +134,7 @@ class Pipeline:
         if state["estimator_name"] == self._pack.settings.estimator:
             self._estimator.load(state["estimator"])
             self._seen[:] = state["seen"]
+            self._soc = _saved_guess(state)
 
     def _skip(self, gap_s: float | None) -> None:
         for stage in (self._screen, self._estimator, self._assessor):
@@ -143,6 +155,13 @@ class Pipeline:
             self._all_seen = bool(self._seen.all())
             cells = fill_unseen(cells, self._seen)
         return pack_soc(cells, self._estimator.parameters().capacity_ah)
+
+
+def _saved_guess(state: State) -> float | None:
+    soc: float | None = state.get("soc")
+    if soc is not None and not 0 <= soc <= 1:
+        raise ValueError(f"an SOC of {soc}")
+    return soc
 
 
 def _pack_voltage(readings: Readings, sample: Sample) -> float | None:

@@ -78,26 +78,33 @@ class Filters:
 
     def _correct(self, window: Window, load: Load) -> None:
         mixture, measured = self.mixture, window.measured[:, 0]
-        # A cell's first reading has no history to contradict, so it counts in full.
-        first = (measured & ~self.started)[:, None]
         if self.doubt.any():
             self._spread_doubt(measured, window)
-        expected = self.model.predict(mixture.mean, mixture.covariance, window, load)
-        miss = window.volts - expected.volts
-        variance, surprise = mixture.correct(miss, expected.slopes, expected.noise, window.measured)
-        degrees = np.where(first, _FIRST_DEGREES, _DEGREES)
-        evidence = -self._tuning.caution / 2 * np.log(variance) - (degrees + 1) / 2 * np.log1p(surprise / degrees)
-        confine(mixture.mean)
+        first = (measured & ~self.started)[:, None]
+        if first.any():
+            # A first reading has no history to contradict, so it counts in full. It is also used once more below,
+            # because at the steep ends one linear step lets a hypothesis claim a voltage that it cannot reach.
+            evidence, _ = self._weigh(window, load, first, _FIRST_DEGREES)
+            mixture.reweigh(evidence, -DEAD)
+            self.started |= measured
+        evidence, surprise = self._weigh(window, load, window.measured, _DEGREES)
         due = measured & (mixture.of_leader(surprise) > OUTLIER)
-        evidence *= np.where(first, 1.0, self._tuning.temper * window.measured)
-        mixture.reweigh(evidence, np.where(first, -DEAD, _MOST_EVIDENCE))
-        self.started |= measured
+        mixture.reweigh(evidence * self._tuning.temper, _MOST_EVIDENCE)
 
         resting_c = self._resting(window.steady_c)
         if self._since_renewal_s >= min(_RENEW_S, self.age_s / 2):
             self._since_renewal_s, due = 0.0, measured
         if due.any():
             self._challengers.renew(mixture, due, self.age_s, resting_c)
+
+    def _weigh(self, window: Window, load: Load, cells: Flags, degrees: float) -> tuple[Floats, Floats]:
+        """Correct these cells. Returns each hypothesis's log likelihood, and its squared miss in variances."""
+        mixture = self.mixture
+        expected = self.model.predict(mixture.mean, mixture.covariance, window, load)
+        variance, surprise = mixture.correct(window.volts - expected.volts, expected.slopes, expected.noise, cells)
+        confine(mixture.mean)
+        vagueness = self._tuning.caution / 2 * np.log(variance) * cells
+        return -vagueness - (degrees + 1) / 2 * np.log1p(surprise / degrees), surprise
 
     def _spread_doubt(self, measured: Flags, window: Window) -> None:
         """A small doubt widens each hypothesis. One too wide for a Gaussian scatters the challengers."""

@@ -9,6 +9,7 @@ DEAD = -99.0
 
 OUTLIER = 9.0
 """A squared miss, in variances, beyond which a reading moves the state less and less."""
+_REMOTE_ODDS = 5e-4
 
 
 class Mixture:
@@ -23,8 +24,8 @@ class Mixture:
         self._cells = np.arange(len(self.score))
 
     def weights(self) -> Floats:
-        """Each hypothesis's probability."""
-        odds = np.exp(self.score)
+        """Each hypothesis's probability. Remote ones get none, or new challengers would make the interval twitch."""
+        odds = np.maximum(np.exp(self.score) - _REMOTE_ODDS, 0.0)
         return odds / odds.sum(axis=1, keepdims=True)
 
     def of_leader(self, values: Floats) -> Floats:
