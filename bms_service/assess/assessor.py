@@ -60,7 +60,7 @@ class Assessor:
                 self._following = True
                 self._health.start(soc.soc)
             if self._window.add(readings):
-                self._learn(soc, parameters)
+                self._learn(soc, parameters, readings.doubted)
             self._limiter.feel(readings.probes_c)
             if pack_v is not None or readings.current_a is not None:
                 self._limiter.aim(lowest_v, highest_v, blind, soc)
@@ -104,13 +104,14 @@ class Assessor:
         self._blind = self._blind | (recall_s > 0)
         self._slow = None
 
-    def _learn(self, soc: PackSoc, parameters: Parameters) -> None:
+    def _learn(self, soc: PackSoc, parameters: Parameters, doubted: Flags) -> None:
         window, before = self._window.take(), self._steps.result
         drawn = window.drawn - parameters.current_offset_a * window.span_s / 3600 / self._pack.capacity_ah
         self._neighbours.advance(window.span_s, drawn, window.bled)
         self._health.count(drawn, soc.soc)
         if average := window.average():
-            self._blind = average.missing
+            # Readings that the balancer disturbs are withheld too, and its work must not end the hint that it follows.
+            self._blind = average.missing & (doubted | (window.bled is None))
             typical_ohm = before.typical_ohm if before.typical_ohm > 0 else median(parameters.resistance_ohm)
             self._neighbours.observe(window, average, soc.cells, typical_ohm * self._pack.capacity_ah)
             self._steps.observe(window, self._neighbours.soc)

@@ -1,5 +1,6 @@
 """Each cell's capacity, resistance, self-discharge and wear."""
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -14,6 +15,8 @@ from bms_service.estimators.base import Z95, Parameters
 from bms_service.pack import Pack
 
 SURE_SIGMAS = 3.0
+GAIN_SIGMA = 0.01
+"""The current sensor's scale error, which no amount of counting reveals."""
 STANDS_OUT = 0.003
 """A cell is named as the first to be full or empty only if it is ahead of the typical one by this share."""
 
@@ -53,7 +56,7 @@ class HealthKeeper:
         guessed = (sigma_ah / self._widest_sigma_ah) ** 2 if sigma_ah else 0.0
         faded_ah = self._pack.capacity_ah * self._pack.profile.fade.health(self._cycles.full_cycles)
         loss_ah = guessed * max(min(capacity_ah, self._pack.capacity_ah) - faded_ah, 0.0)
-        return TypicalCapacity(capacity_ah - loss_ah, float(np.hypot(sigma_ah, loss_ah / 2)))
+        return TypicalCapacity(capacity_ah - loss_ah, math.hypot(sigma_ah, loss_ah / 2, GAIN_SIGMA * capacity_ah))
 
     def report(
         self, typical: TypicalCapacity, differences: Differences, resistances: Resistances, estimated_ohm: Floats

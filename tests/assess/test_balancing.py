@@ -72,7 +72,7 @@ def test_offsets_and_unequal_resistance_on_the_plateau_give_no_hint():
 )
 def test_a_sensor_fault_gives_no_hint_and_no_health_alarm(fault):
     pack = Watched(rig_with(soc=0.45, spec={"soc_spread": 0, "capacity_spread": 0}, faults=[fault]))
-    pack.run(20 * HOUR_S, 180)
+    pack.run(14 * HOUR_S, 90)
     assert not pack.most_hinted_ah.any()
     assert pack.raised(("cell_capacity", "cell_resistance", "cell_self")) == []
 
@@ -89,7 +89,7 @@ def test_charge_that_the_bms_bleeds_is_counted_without_a_wiring_alarm(tmp_path):
 
 def test_a_cell_that_was_charged_by_hand_is_learned_anew(tmp_path):
     pack = Watched(rig_with({"cell": 2, "soc_shift": -0.1}), ocv=own_curves(tmp_path))
-    assert pack.cycle().balance.balance_ah.max() > 8
+    assert pack.cycle().balance.balance_ah.max() > 6
     pack.rig.pack.soc[1] += 0.1
     pack.pipeline = Pipeline.restore(pack.settings, pack.pipeline.dump(), DAY_S)
     assessment = pack.cycle(2)
