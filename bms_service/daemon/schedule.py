@@ -32,16 +32,18 @@ class SaveSchedule:
         """Whether to save now. A yes is counted as done."""
         if not self._is_due(time_s, soc, stale):
             return False
-        self._saved = None if soc is None else (time_s, soc)
+        self._saved = None if soc is None or stale else (time_s, soc)
         self._is_requested = False
         return True
 
     def _is_due(self, time_s: float, soc: float | None, stale: bool) -> bool:
         if self._is_requested:
             return self._budget.spend(time_s)
-        # Nothing is learned in silence, and a restart counts all the time since the last save as unknown.
-        if soc is None or stale:
+        if soc is None:
             return False
+        if stale:
+            # One save as the silence begins. Nothing is learned in it, and a restart counts it as downtime.
+            return self._saved is not None and self._budget.spend(time_s, RESERVED_FOR_COMMANDS)
         if self._saved is None or time_s - self._saved[0] >= SAVE_INTERVAL_S - HEAD_START_S:
             return self._budget.spend(time_s)
         return abs(soc - self._saved[1]) >= SOC_STEP and self._budget.spend(time_s, RESERVED_FOR_COMMANDS)

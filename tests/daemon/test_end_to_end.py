@@ -12,6 +12,7 @@ from contextlib import ExitStack, suppress
 import numpy as np
 import pytest
 
+from bms_service import PackSettings, Pipeline, Sample
 from tests.support import scripted_driver
 from tests.support.command import assert_refused, bms_service
 from tests.support.daemon import Daemon, Listener, ModbusBms, mqtt_table, pack_table, write_config
@@ -35,20 +36,25 @@ def test_a_measured_log_comes_out_over_mqtt_and_prometheus(tmp_path, shared, mos
         assert daemon.stop() == 0
 
 
+def saved_soc(path):
+    with suppress(FileNotFoundError):
+        state = json.loads(path.read_text())["pipeline"]
+        return Pipeline.restore(PackSettings(cells=16, capacity_ah=100), state, 0).step(Sample.blank(0, 16)).soc
+    return None
+
+
 @pytest.mark.parametrize("how", [signal.SIGTERM, signal.SIGKILL], ids=lambda how: how.name)
 def test_a_restart_under_load_shows_offline_and_resumes(tmp_path, mosquitto, how):
     state_file = tmp_path / "state/house.json"
-    with ModbusBms(current_a=30, cell_v=3.3) as bms, Listener(mosquitto.port) as listener:
+    with ModbusBms(current_a=30, cell_v=3.27) as bms, Listener(mosquitto.port) as listener:
         config = write_config(
             tmp_path, mqtt_table(mosquitto.port, "allow_commands = true"), pack_table(source=bms.source())
         )
         with Daemon(config) as daemon:
             listener.wait_for_availability("online")
-            wait_for(state_file.exists, "the first save")
-            first_save = state_file.stat().st_ino
+            assert abs(wait_for(lambda: saved_soc(state_file), "the first save") - 0.83) > 0.01
             listener.publish("bms/house/set/soc", "0.83")
-            wait_for(lambda: state_file.with_suffix(".json.bak").exists() and state_file.exists(), "the command's save")
-            assert state_file.stat().st_ino != first_save
+            wait_for(lambda: saved_soc(state_file) == pytest.approx(0.83, abs=0.005), "the command's save")
             assert daemon.stop(how) == (0 if how == signal.SIGTERM else -how)
         listener.wait_for_availability("offline")
         listener.heard.clear()

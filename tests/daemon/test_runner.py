@@ -76,10 +76,11 @@ def test_a_command_is_saved_at_once_even_when_soc_has_used_up_its_share():
     assert schedule.take(200, 0.5, stale=False)
 
 
-def test_nothing_is_saved_without_data():
+def test_nothing_is_saved_before_the_first_estimate_and_a_silence_is_saved_once():
     schedule = SaveSchedule()
     assert not schedule.take(0, None, stale=False)
-    assert not schedule.take(9999, 0.5, stale=True)
+    assert schedule.take(1, 0.5, stale=False)
+    assert [second for second in range(10, 9999) if schedule.take(second, 0.5, stale=True)] == [10]
 
 
 def test_an_hour_of_failed_polls_is_a_line_for_each_change_and_a_rare_count(caplog):

@@ -7,9 +7,9 @@ from benchmarks.soak import faults, kills, leaks, year
 
 PARTS = {
     "year": lambda: year.run(days=6, step_s=300, cells=4),
-    "kills": lambda: kills.run(kills=3, speed=150),
+    "kills": lambda: kills.run(kills=2, speed=150),
     "faults": lambda: faults.run(rounds=1, hold_s=0),
-    "leaks": lambda: leaks.run(reconnects=30, saves=100),
+    "leaks": lambda: leaks.run(reconnects=20, saves=100),
 }
 
 

@@ -4,6 +4,7 @@ import shutil
 import signal
 import socket
 import subprocess
+import sys
 import sysconfig
 import uuid
 from pathlib import Path
@@ -123,10 +124,14 @@ def test_journald_gets_priorities_instead_of_times(tmp_path):
 
 
 def test_installing_again_keeps_what_the_owner_has_and_a_refused_upgrade_changes_nothing(tmp_path):
+    # pip and the dependencies are borrowed from this environment instead of being installed three times.
+    python = tmp_path / "python"
+    python.write_text(f'#!/bin/sh\nexec "{sys.executable}" "$@" $([ "$2" = venv ] && echo --without-pip)\n')
+    python.chmod(0o755)
+
     def install():
-        # The dependencies are borrowed from this environment instead of being downloaded three times.
         env = {**os.environ, "PIP_NO_DEPS": "1", "PIP_NO_COMPILE": "0", "PYTHONPATH": sysconfig.get_path("purelib")}
-        return run(DEPLOY / "install.sh", "--root", tmp_path, "--python", Path(COMMAND).with_name("python"), env=env)
+        return run(DEPLOY / "install.sh", "--root", tmp_path, "--python", python, env=env)
 
     current, config = tmp_path / "opt/bms-service/current", tmp_path / "etc/bms-service/config.toml"
     assert (done := install()).returncode == 0, done.stderr
