@@ -58,9 +58,12 @@ def follow_hints(trial: Trial) -> Outcome:
     rig = trial.rig()
     balancer = BalancerSettings(current_a=trial.balancer_a)
     pipeline = Pipeline(PackSettings(cells=trial.cells, capacity_ah=CAPACITY_AH, balancer=balancer))
-    return _run(
-        trial, rig, lambda: trial.balancer_a * (pipeline.step(rig.step(STEP_S)).assessment.balance.balance_ah > 0)
-    )
+
+    def step() -> Floats:
+        hinted_ah = pipeline.step(rig.step(STEP_S)).assessment.balance.balance_ah
+        return np.where(hinted_ah > 0, trial.balancer_a, 0.0)
+
+    return _run(trial, rig, step)
 
 
 def follow_voltage(trial: Trial, start_v: float) -> Outcome:

@@ -53,7 +53,8 @@ class PackCurve:
 
     def soc(self, volts: Floats) -> Floats:
         """The SOC at which the curve has this voltage."""
-        return np.interp(volts, self._volts, _GRID)
+        soc: Floats = np.interp(volts, self._volts, _GRID)
+        return soc
 
     def eased_at(self, soc: Floats) -> Floats:
         """The eased curve."""
@@ -79,4 +80,5 @@ class PackCurve:
         off_v = (self.volts(_PLACES) - rest_v) / math.hypot(rest_sigma_v, self.error_v)
         weights = (1 + off_soc**2 / 5) ** -3 * (1 + off_v**2 / 11) ** -6
         below = weights.cumsum()
-        return np.interp(_QUANTILES * below[-1], below - weights / 2, _PLACES)
+        places: Floats = np.interp(_QUANTILES * below[-1], below - weights / 2, _PLACES)
+        return places

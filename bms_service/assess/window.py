@@ -91,6 +91,7 @@ class WindowGatherer:
         self._voltages: list[Floats] = []
         self._since_row_s = math.inf
         self._polarising_rate = self._step_v = 0.0
+        self._bled: Floats | None
         self._begin()
 
     def add(self, readings: Readings) -> bool:
@@ -132,4 +133,4 @@ class WindowGatherer:
 
     def _begin(self) -> None:
         self.span_s = self._travel = self._drawn = 0.0
-        self._bled: Floats | None = None
+        self._bled = None

@@ -121,4 +121,4 @@ class VoltageBalancer(Table):
 
     def draw_a(self, cell_v: Floats) -> Floats:
         """What it draws from each cell at these readings."""
-        return self.current_a * (cell_v > max(self.start_v, float(cell_v.min()) + self.difference_v))
+        return np.where(cell_v > max(self.start_v, float(cell_v.min()) + self.difference_v), self.current_a, 0.0)
