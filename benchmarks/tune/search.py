@@ -17,18 +17,17 @@ GUESSES = {
     "start_branch": 0.8, "jump_cost": 10, "poor_offset_c": 0.01, "poor_offset_cost": 3, "bad_offset_c": 0.06,
     "bad_offset_cost": 5, "resting_cost": 2.5, "wrong_capacity_cost": 3, "wrong_bias_cost": 3, "ohmic": 0.08,
     "ohmic_sigma": 0.06, "transfer": 0.02, "transfer_sigma": 0.02, "fast": 0.02, "fast_sigma": 0.02, "slow": 0.02,
-    "slow_sigma": 0.02, "resistance_per_k": 0.03, "resistance_walk": 0.5, "diffusion": 0.03, "diffusion_sigma": 0.03,
-    "diffusion_per_k": 0.04, "empty_rise": 0.5, "empty_rise_per_k": 0.02, "empty_span": 0.15, "branch_rate": 15,
-    "branch_pull": 0.5, "branch_habit": 2, "branch_walk": 0.3, "gap_share": 0.8,
-    "gap_per_k": 0.015, "level_v": 0.004, "generic_level_v": 0.006, "level_per_k": 0.02,
-    "level_span": 0.3, "shift_soc": 0.01, "generic_shift_soc": 0.025, "full_shift_soc": 0.005, "shift_per_k": 0.001,
-    "shift_span": 0.5, "load_share": 0.2, "load_per_k": 0.02, "load_span": 0.5, "relax_share": 0.05,
-    "relax_v": 0.002, "relax_s": 300, "noise_v": 0.01, "noise_share": 0.1, "count_walk": 0.003, "reach": 1.5,
-    "bend_share": 0.5, "temper": 0.7, "caution": 0.8, "start_discharged": 0.4,
+    "slow_sigma": 0.02, "resistance_per_k": 0.03, "resistance_walk": 0.5, "diffusion": 0.03,
+    "diffusion_sigma": 0.03, "diffusion_per_k": 0.04, "empty_rise": 0.5, "empty_span": 0.15, "branch_rate": 15,
+    "branch_pull": 0.5, "branch_walk": 0.3, "gap_share": 0.8, "gap_per_k": 0.015, "level_v": 0.004,
+    "generic_level_v": 0.006, "level_span": 0.3, "shift_soc": 0.01, "generic_shift_soc": 0.025,
+    "full_shift_soc": 0.005, "shift_per_k": 0.001, "shift_span": 0.5, "load_share": 0.2, "load_per_k": 0.02,
+    "load_span": 0.5, "relax_share": 0.05, "relax_v": 0.002, "relax_s": 300, "noise_v": 0.01, "noise_share": 0.1,
+    "count_walk": 0.003, "reach": 1.5, "start_discharged": 0.4,
 }  # fmt: skip
 _BETTER_KNOWN = {
     "guess_soc", "start_branch", "ohmic", "resistance_per_k", "diffusion_per_k", "branch_rate", "branch_pull",
-    "gap_share", "reach", "temper", "caution", "start_discharged",
+    "gap_share", "reach", "start_discharged",
 }  # fmt: skip
 _SCALE = np.array([0.4 if name in _BETTER_KNOWN or name.endswith("_cost") else 1.0 for name in GUESSES])
 _CENTRE = np.log(list(GUESSES.values()))

@@ -20,7 +20,7 @@ POOR_OFFSET, BAD_OFFSET, RESTING, WRONG_CAPACITY, WRONG_BIAS, PLACES = range(ELS
 
 _END_SIGMA = 0.015
 _RESTING_SIGMA_C = 0.003
-_WRONG_CAPACITY_SHARE = 0.2
+_WRONG_CAPACITY_SHARE = 0.12
 _WRONG_BIAS_V = 0.02
 _LOST = 3.0
 """A challenger has lost once its score is this far below the one it would start with."""

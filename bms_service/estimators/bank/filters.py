@@ -27,7 +27,6 @@ class Filters:
     """The cells' mixtures. Here the cells share nothing but the windows."""
 
     def __init__(self, pack: Pack, tuning: Tuning) -> None:
-        self._tuning = tuning
         self.model = CellModel(pack, tuning)
         self.mixture = Mixture(self.model.prior_mean, self.model.prior_sigma, PLACES)
         self._challengers = Challengers(tuning, self.model.prior_sigma)
@@ -89,7 +88,7 @@ class Filters:
             self.started |= measured
         evidence, surprise = self._weigh(window, load, window.measured, _DEGREES)
         due = measured & (mixture.of_leader(surprise) > OUTLIER)
-        mixture.reweigh(evidence * self._tuning.temper, _MOST_EVIDENCE)
+        mixture.reweigh(evidence, _MOST_EVIDENCE)
 
         resting_c = self._resting(window.steady_c)
         if self._since_renewal_s >= min(_RENEW_S, self.age_s / 2):
@@ -103,7 +102,7 @@ class Filters:
         expected = self.model.predict(mixture.mean, mixture.covariance, window, load)
         variance, surprise = mixture.correct(window.volts - expected.volts, expected.slopes, expected.noise, cells)
         confine(mixture.mean)
-        vagueness = self._tuning.caution / 2 * np.log(variance) * cells
+        vagueness = np.log(variance) / 2 * cells
         return -vagueness - (degrees + 1) / 2 * np.log1p(surprise / degrees), surprise
 
     def _spread_doubt(self, measured: Flags, window: Window) -> None:

@@ -168,7 +168,7 @@ class CellModel:
         """Move the hysteresis, and let the errors fade and the parameters wander."""
         t, hours = self._tuning, window.dt_s / 3600
         variance = variances(covariance)
-        step = np.minimum(t.branch_rate * np.abs(drawn) * (1 + t.branch_habit * variance[BRANCH]), 1.0)
+        step = np.minimum(t.branch_rate * np.abs(drawn), 1.0)
         branch = mean[BRANCH] - step * (np.sign(drawn) + t.branch_pull * mean[BRANCH])
 
         keep = np.empty_like(mean[FADING])
@@ -207,12 +207,12 @@ class CellModel:
         )
         reach = np.maximum(t.reach * np.sqrt(np.abs(spread)), 0.002)
         gap_share = t.gap_share * np.exp(t.gap_per_k * below_k)
-        rest_v, slope_v, half_gap_v, bend_v = self._curve(surface, reach, gap_share * mean[BRANCH])
+        rest_v, slope_v, half_gap_v = self._curve(surface, reach, gap_share * mean[BRANCH])
 
-        rise = 1 + (t.empty_rise + t.empty_rise_per_k * cold_k) * np.exp(-inside / t.empty_span)
+        rise = 1 + t.empty_rise * np.exp(-inside / t.empty_span)
         slopes = np.zeros_like(mean)
         slopes[BIAS] = slopes[RELAX] = 1.0
-        slopes[LEVEL] = np.hypot(self._level_v * np.exp(t.level_per_k * cold_k), _ROUNDING * window.voltage_step_v)
+        slopes[LEVEL] = np.hypot(self._level_v, _ROUNDING * window.voltage_step_v)
         slopes[LOAD] = (t.load_share + t.load_per_k * cold_k) * load.drop_v * rise
         slopes[RESISTANCES] = window.drive * (-self.resistance_factor(window.temperature_c) * rise)
         slopes[OFFSET] = 0.0 if window.zero_h else load.resistance
@@ -223,17 +223,17 @@ class CellModel:
         white = (t.noise_v**2 + (t.noise_share * load.swing_v) ** 2) / max(window.dt_s, 1.0) + (
             _ROUNDING * window.voltage_step_v
         ) ** 2
-        return Prediction(volts, slopes, white + (t.bend_share * bend_v) ** 2)
+        return Prediction(volts, slopes, white)
 
-    def _curve(self, soc: Floats, reach: Floats, branch: Floats) -> tuple[Floats, Floats, Floats, Floats]:
-        """The rest voltage, its slope over `reach` to either side, the half gap, and the curve's bend there."""
+    def _curve(self, soc: Floats, reach: Floats, branch: Floats) -> tuple[Floats, Floats, Floats]:
+        """The rest voltage, its slope over `reach` to either side, and half the gap between the branches."""
         inside = np.minimum(np.maximum(soc, 0.0), 1.0)
         low, high = np.maximum(inside - reach, 0.0), np.minimum(inside + reach, 1.0)
         points = np.array((low, inside, high))
         half_gap_v = np.interp(points, SOC_GRID, self._half_gap_v)
         low_v, inside_v, high_v = self.rest_v(points) + branch * half_gap_v
         slope_v = np.maximum((high_v - low_v) / (high - low), 0.0)
-        return inside_v + slope_v * (soc - inside), slope_v, half_gap_v[1], low_v + slope_v * (inside - low) - inside_v
+        return inside_v + slope_v * (soc - inside), slope_v, half_gap_v[1]
 
 
 def _resistance_priors(pack: Pack, t: Tuning) -> dict[int, tuple[Constant, Constant]]:
