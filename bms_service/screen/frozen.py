@@ -25,6 +25,9 @@ Rounding alone can make a quiet channel change on half of its samples, but not m
 STEADY_V = 0.01
 FLATTEST_SLOPE_V = 0.005
 """Volts per unit of SOC: a third of the flattest stretch of LFP."""
+FLATTEST_KNEE_V = 0.1
+KNEE_V = 0.1
+"""The same for a reading this far above the plateau, or twice as far below it, where a load may have put it."""
 HOLDING_C = 0.02
 WINDOW_S = 10.0
 ALL_MISSED_S = 90.0
@@ -129,7 +132,9 @@ class Frozen:
         self._checked_s, self._samples, self._flicker = self._clock_s, 0, 0.0
         if not still.any():
             return
-        unmoved = abs(self._counted_soc - self._then_soc) > max(frame.step_v, 0.001) / FLATTEST_SLOPE_V
+        in_knee = (frame.cell_v > self._plateau.high_v + KNEE_V) | (frame.cell_v < self._plateau.low_v - 2 * KNEE_V)
+        slope_v = np.where(in_knee, FLATTEST_KNEE_V, FLATTEST_SLOPE_V)
+        unmoved = abs(self._counted_soc - self._then_soc) * slope_v > max(frame.step_v, 0.001)
         self._confirm(unmoved & self._is_free(frame), frame)
         # In a knee, the others may be changing on every sample without any noise.
         on_plateau = self._plateau.holds(frame.lowest_v) and self._plateau.holds(frame.highest_v)

@@ -110,9 +110,12 @@ class Jumps:
 
     def _farthest_v(self, index: int, apart_v: Floats) -> float:
         """How far a cell reads from the others. Two cells on a loose tap are right only when both are."""
+        return max((apart_v.item(cell) for cell in (index, *self._partners(index))), key=abs)
+
+    def _partners(self, index: int) -> list[int]:
+        """The neighbours whose error is equal and opposite to this cell's."""
         error_v = self.errors_v.get(index, 0.0)
-        partners = [other for other in (index - 1, index + 1) if mirror(error_v, self.errors_v.get(other, 0.0))]
-        return max((apart_v.item(cell) for cell in (index, *partners)), key=abs)
+        return [other for other in (index - 1, index + 1) if mirror(error_v, self.errors_v.get(other, 0.0))]
 
     def _follow(self, index: int, frame: Frame, motion: Motion, apart_v: float) -> bool:
         """Move one cell on by a sample. False once there is nothing left to follow."""
@@ -129,7 +132,7 @@ class Jumps:
         jump.age_s += frame.dt_s
         jump.samples += 1
         if jump.samples < SKEW_SAMPLES or jump.age_s < SKEW_S:
-            jump.loaded |= motion.busy
+            jump.loaded |= motion.busy and jump.witnessed
             jump.current_a = frame.current_a or 0.0
         if jump.loaded and jump.before and self._recent.is_within(jump.samples):
             return self._compare_means(jump, jump.before, index, motion)
@@ -170,6 +173,7 @@ class Jumps:
         rise_a = since.current_a - before.current_a
         load_v = max(abs(since.level_v - before.level_v) / 2, self._joint_ohm * rise_a * -math.copysign(1, shift_v))
         proven = unexplained_v > load_v + (motion.floor_v + motion.allowance_v(index)) / 2
+        proven = proven or (abs(shift_v) >= LARGE_V and bool(self._partners(index)))
         jump.proofs = jump.proofs + 1 if proven else 0
         jump.confirmed = jump.proofs >= SKEW_SAMPLES and not _agrees(since.apart_v.item(index), shift_v, motion)
         return jump.age_s < LOADED_WAIT_S

@@ -181,9 +181,13 @@ class Response:
         gap_v = max(min(after) - max(before), min(before) - max(after))
         spread_v = max(before) - min(before) + max(after) - min(after)
         least_v = max(CLEAR_STEP_V, 2 * frame.step_v, 6 * noise_v)
-        least_v += self._charge_could_move_v(frame, abs(self._marks[-1].current_a))
         rise_v = after[0] - before[-1]
         explained = self._since_step_s < (RELAXED_S if rise_v * self._step_a < 0 else ANSWERED_S)
         on_plateau = self._plateau.holds(frame.lowest_v) and self._plateau.holds(frame.highest_v)
-        if gap_v > max(least_v, 1.5 * spread_v) and on_plateau and not explained:
+        # A knee moves the cells quickly too, but only the way that the current takes them.
+        current_c = self._marks[-1].current_a / self._capacity_ah
+        against = abs(current_c) > LEAST_STEP_C and rise_v * current_c > 0
+        if not against:
+            least_v += self._charge_could_move_v(frame, abs(self._marks[-1].current_a))
+        if gap_v > max(least_v, 1.5 * spread_v) and (on_plateau or against) and not explained:
             self._unseen_v = [*self._unseen_v[-UNSEEN_STEPS:], rise_v]

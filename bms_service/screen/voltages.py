@@ -40,7 +40,7 @@ class VoltageSensors:
         self._noise = Noise()
         self._frozen = Frozen(pack, plateau)
         self._drift = Drift(pack, plateau)
-        self._until_standing_s = 0.0
+        self._until_standing_s = self._unchecked_s = 0.0
         self._all_noisy = False
 
     @property
@@ -60,13 +60,14 @@ class VoltageSensors:
         thawing = frozen.suspects
         frozen.step(frame, motion, ohm)
         jumps.step(frame, motion)
-        self._look_for_standing_errors(frame)
+        found_s = self._look_for_standing_errors(frame)
         self._follow_noise(motion, thawing)
         suspects = frozen.suspects | jumps.errors_v.keys() | self._noise.noisy
         drift.step(frame, without(frame.cell_v, suspects), balance_a, motion)
         self._all_noisy = motion.habits.calm_noise_v > ALL_NOISY_V / (1 + self._all_noisy / 2)
         if suspects or drift.wary or split or self.doubted or self._all_noisy or self._board.is_watching(_NAMES):
             self._name_faults(frame, motion, split, suspects)
+            self.recall_s = found_s | frozen.recall_s | drift.recall_s
 
     def skip(self) -> None:
         """The next sample does not follow the last."""
@@ -83,12 +84,20 @@ class VoltageSensors:
         self._frozen.load(state["frozen"])
         self._drift.load(state["drift"])
 
-    def _look_for_standing_errors(self, frame: Frame) -> None:
+    def _look_for_standing_errors(self, frame: Frame) -> dict[int, float]:
+        """Now and then, look for a tap that came loose unseen. Returns how long its cells may have been wrong."""
         self._until_standing_s -= frame.dt_s
-        if self._until_standing_s <= 0 and frame.lowest_v > 0:
-            self._until_standing_s = STANDING_CHECK_S
-            if errors_v := standing_errors(frame, self._plateau, self._pack.capacity_ah):
-                self._jumps.adopt(errors_v)
+        self._unchecked_s += frame.dt_s
+        if self._until_standing_s > 0 or not frame.lowest_v > 0:
+            return {}
+        self._until_standing_s = STANDING_CHECK_S
+        errors_v = standing_errors(frame, self._plateau, self._pack.capacity_ah)
+        found_s = dict.fromkeys(errors_v.keys() - self._jumps.errors_v.keys() - self.doubted, self._unchecked_s)
+        if errors_v:
+            self._jumps.adopt(errors_v)
+        if self._plateau.holds(frame.lowest_v) and self._plateau.holds(frame.highest_v):
+            self._unchecked_s = 0.0
+        return found_s if self._unchecked_s else {}
 
     def _follow_noise(self, motion: Motion, thawing: set[int]) -> None:
         """Count the jumps that are not a shared wire's, and take those of noisy or thawing cells for what they are."""
@@ -116,7 +125,6 @@ class VoltageSensors:
         # A few millivolts matter only on the plateau.
         wary = {index for index in drift.wary if self._plateau.holds(frame.cell_v[index])}
         self.doubted = suspects | drifted.keys() | wary | _cells_of(split + board.raised_indices(OPEN_WIRE))
-        self.recall_s = frozen.recall_s | drift.recall_s
 
     def _describe_stuck(self, index: int) -> str:
         volts, still_s = self._frozen.confirmed[index], self._frozen.still_s(index)

@@ -75,3 +75,8 @@ def test_a_reversed_alarm_clears_on_the_first_step_after_a_restart_with_the_sett
     after.board.load(before.board.dump())
     after.screen.load(before.screen.dump())
     assert story(after.run(rig_with().run(290, 2))) == [("current_sensor_reversed", None, "cleared")]
+
+
+def test_a_current_that_freezes_on_charge_is_found_when_the_charger_stops_at_full():
+    rig = rig_with(Fault(kind="current_frozen", start_s=300), load=square_wave((-30, 1000), (0, 600)), soc=0.9)
+    assert named(watched(rig, 1100, 2)) == [("current_sensor_stuck", None)]

@@ -140,3 +140,12 @@ def test_a_known_fault_stays_doubted_over_a_restart(kind):
     assert all(after.step(sample).doubted[2] for sample in rig.run(400, 2))
     assert not after.events
     assert [event.alarm for event in after.board.active] == [ALARM_OF[kind]]
+
+
+def test_a_tap_that_came_loose_unseen_is_recalled_and_stays_named():
+    gap, tap = Fault(kind="missing", cell=4, start_s=100, duration_s=40), Fault(kind="open_wire", cell=4, start_s=120)
+    rig = rig_with(gap, tap, Fault(kind="missing", cell=5, start_s=100, duration_s=40), cells=8)
+    watch = Watch(8)
+    recalls = [r.recall_s for sample in rig.run(4000, 10) if (r := watch.step(sample)).recall_s is not None]
+    assert [recall_s.nonzero()[0].tolist() for recall_s in recalls] == [[3, 4]]
+    assert [step for step in story(watch) if "dropout" not in step[0]] == [("voltage_sensor_open_wire", 4, "raised")]
