@@ -41,7 +41,7 @@ def ukf_step(curve: OcvCurve) -> Callable[[Sample], None]:
         )
 
     def measure(state: Floats, amps: float) -> Floats:
-        return curve.volts(state[:1]) - state[1] - state[2] - R0_OHM * amps
+        return curve.volts(state[:1]) - float(state[1] + state[2]) - R0_OHM * amps
 
     ukf = UnscentedKalmanFilter(3, 1, 1.0, measure, advance, MerweScaledSigmaPoints(3, 0.1, 2, 0))
     ukf.x, ukf.P, ukf.Q, ukf.R = np.array([0.6, 0, 0]), np.diag([1e-2, 1e-4, 1e-4]), np.eye(3) * 1e-8, np.eye(1) * 1e-4

@@ -67,5 +67,5 @@ class Driver(ABC, Generic[SettingsT]):
         """What to keep over a restart along with the estimate, such as the place in a log."""
         return {}
 
-    def load(self, state: State) -> None:  # noqa: B027
+    def load(self, state: State) -> None:
         """Take back what `dump` gave. Called before `samples`."""

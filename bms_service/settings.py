@@ -42,7 +42,7 @@ class PackSettings(Table):
     ocv: ConfigPath | None = None
     """A `soc,charge_v,discharge_v` file whose curves replace the profile's."""
     estimator: str = "default"
-    estimator_options: dict[str, bool | float | str] = {}
+    estimator_options: dict[str, bool | float | str] = Field(default_factory=dict)
     initial_soc: float | None = Field(None, ge=0, le=1)
     """A guess, which may be wrong. Without it the estimate starts from the voltage."""
     stale_after_s: float = Field(5.0, gt=0)

@@ -149,13 +149,24 @@ def _physics() -> Iterator[Case]:
 
 
 def _houses() -> Iterator[Case]:
-    """Five days of a solar house on the product's simulator, each with other hysteresis, capacity and sensors."""
-    for seed, (hysteresis, capacity_ratio, offset_a, dead_band_a, top) in enumerate(
-        [(1.0, 1.04, 0.1, 0.0, 1.0), (0.4, 0.9, -0.5, 0.0, 1.0), (1.0, 1.0, 0.05, 0.0, 0.7), (0.6, 0.97, 0.0, 1.0, 0.9)]
-    ):
-        spec = CellSpec(hysteresis=hysteresis, odd=(OddCell(cell=1, capacity_ratio=capacity_ratio),))
+    """Six days of a solar house on the generic profile. The simulated cell follows the curves of a real one."""
+    houses = (  # curves, hysteresis, true over nominal capacity, current offset, dead band, highest SOC
+        (None, 1.0, 1.04, 0.1, 0.0, 1.0),
+        (None, 0.4, 0.9, -0.5, 0.0, 1.0),
+        (None, 0.25, 1.0, 0.1, 0.0, 1.0),
+        (None, 1.0, 1.0, 0.05, 0.0, 0.7),
+        (None, 0.6, 0.97, 0.0, 1.0, 0.9),
+        ("plett_a123", 1.0, 1.03, 0.2, 0.0, 1.0),
+        ("plett_a123", 0.6, 1.0, 0.1, 0.0, 0.8),
+        ("aboutenergy_lfp", 0.7, 1.0, -0.1, 0.0, 1.0),
+        ("kawakita_a123", 0.5, 0.95, 0.0, 0.0, 0.75),
+        ("calce_a123", 0.8, 1.0, 0.1, 0.0, 1.0),
+    )
+    for seed, (curves, hysteresis, capacity_ratio, offset_a, dead_band_a, top) in enumerate(houses):
+        ocv = DATA / "cells" / curves / "ocv.csv" if curves else None
+        spec = CellSpec(ocv=ocv, hysteresis=hysteresis, odd=(OddCell(cell=1, capacity_ratio=capacity_ratio),))
         sensors = SensorSpec(current_offset_a=offset_a, dead_band_a=dead_band_a)
         load = SolarHouse(HouseSpec(min_soc=1 - top, max_soc=top), seed)
         rig = Rig(1, 100, spec=spec, sensors=sensors, load=load, seed=seed)
-        log = [(s.time_s, s.current_a, s.cell_v[0], 25, rig.pack.soc[0]) for s in rig.run(5 * 86400, 30)]
-        yield Case("weeks", "simulator", f"house {seed}", np.array(log), 100)
+        log = [(s.time_s, s.current_a, s.cell_v[0], 25, rig.pack.soc[0]) for s in rig.run(6 * 86400, 60)]
+        yield Case("weeks", curves or "simulator", f"house {seed}", np.array(log), 100)

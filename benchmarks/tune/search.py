@@ -19,7 +19,8 @@ GUESSES = {
     "ohmic_sigma": 0.06, "transfer": 0.02, "transfer_sigma": 0.02, "fast": 0.02, "fast_sigma": 0.02, "slow": 0.02,
     "slow_sigma": 0.02, "resistance_per_k": 0.03, "resistance_walk": 0.5, "diffusion": 0.03,
     "diffusion_sigma": 0.03, "diffusion_per_k": 0.04, "empty_rise": 0.5, "empty_span": 0.15, "branch_rate": 15,
-    "branch_pull": 0.5, "branch_walk": 0.3, "gap_share": 0.8, "gap_per_k": 0.015, "level_v": 0.004,
+    "branch_pull": 0.5, "branch_walk": 0.3, "gap_share": 0.8, "gap_per_k": 0.015,
+    "gap_spread": 0.1, "generic_gap_spread": 0.25, "generic_knee_v": 0.03, "level_v": 0.004,
     "generic_level_v": 0.006, "level_span": 0.3, "shift_soc": 0.01, "generic_shift_soc": 0.025,
     "full_shift_soc": 0.005, "shift_per_k": 0.001, "shift_span": 0.5, "load_share": 0.2, "load_per_k": 0.02,
     "load_span": 0.5, "relax_share": 0.05, "relax_v": 0.002, "relax_s": 300, "noise_v": 0.01, "noise_share": 0.1,
@@ -44,7 +45,8 @@ def tuning_at(points: Floats) -> Tuning:
 def shipped_point() -> Floats:
     """Where the product's own constants lie."""
     constants = asdict(Tuning())
-    return (np.log([constants[name] for name in GUESSES]) - _CENTRE) / _SCALE
+    point: Floats = (np.log([constants[name] for name in GUESSES]) - _CENTRE) / _SCALE
+    return point
 
 
 class Search:

@@ -20,12 +20,22 @@ POOR_OFFSET, BAD_OFFSET, RESTING, WRONG_CAPACITY, WRONG_BIAS, PLACES = range(ELS
 
 _END_SIGMA = 0.015
 _RESTING_SIGMA_C = 0.003
-_WRONG_CAPACITY_SHARE = 0.12
+_WRONG_CAPACITY_SHARE = 0.15
 _WRONG_BIAS_V = 0.02
 _LOST = 3.0
 """A challenger has lost once its score is this far below the one it would start with."""
-_YOUNG_H = 20.0
+_YOUNG_H = 10.0
 """A sensor is far more often wrong from the start than it turns wrong, so after this age doubting it costs more."""
+_MOST_COST = 25.0
+"""Also the cost of a leap to the middle of the curve. A real one is soon proved; a weak sign is model error."""
+_LOW_SOC, _HELD_SCORE = 0.3, -3.5
+
+
+def hold_capacity(mixture: Mixture) -> None:
+    """Let no other capacity win until the cell is nearly empty. Before that, a generic curve's shape would decide."""
+    high = mixture.mean[SOC, :, [0, WRONG_CAPACITY]].min(axis=0) > _LOW_SOC
+    rival = mixture.score[:, WRONG_CAPACITY]
+    np.minimum(rival, _HELD_SCORE, out=rival, where=high & (rival < 0))
 
 
 class Challengers:
@@ -38,6 +48,7 @@ class Challengers:
         self._doubted = np.full(PLACES, SOC)
         self._sigma, self._cost = np.zeros((2, prior_sigma.shape[1], PLACES))
         self._sigma[:, ELSEWHERE] = np.where(np.isin(SEEDS, SEEDS[[0, -1]]), _END_SIGMA, t.seed_soc)
+        self._cost[:, ELSEWHERE] = np.where((SEEDS > 0.2) & (SEEDS < 0.9), _MOST_COST, t.jump_cost)
         for place, state, sigma, cost in (
             (POOR_OFFSET, OFFSET, t.poor_offset_c, t.poor_offset_cost),
             (BAD_OFFSET, OFFSET, t.bad_offset_c, t.bad_offset_cost),
@@ -46,14 +57,15 @@ class Challengers:
             (WRONG_BIAS, BIAS, _WRONG_BIAS_V, t.wrong_bias_cost),
         ):
             self._doubted[place], self._sigma[:, [place]], self._cost[:, [place]] = state, sigma, cost
+        self._ageing = np.select([self._doubted == SOC, self._doubted == GAIN], [0, 1], 2)
 
     def renew(self, mixture: Mixture, cells: Flags, age_s: float, resting_c: float | None) -> None:
         """Replace the spent challengers of these cells. `resting_c` is a reading that may really be no current."""
         mixture.lead(cells)
         self._merge_twins(mixture, cells)
-        cost = np.minimum(self._cost + np.log1p(age_s / 3600 / _YOUNG_H), self._tuning.jump_cost)
-        cost[:, ELSEWHERE] = self._tuning.jump_cost
-        score = mixture.score[:, :1] - cost
+        score = mixture.score[:, :1] - np.minimum(
+            self._cost + self._ageing * np.log1p(age_s / 3600 / _YOUNG_H), _MOST_COST
+        )
         spent = cells[:, None] & (mixture.score < score - _LOST)
         spent[:, RESTING] &= resting_c is not None
         self._seed(mixture, spent, score)
@@ -85,6 +97,9 @@ class Challengers:
         mixture.forget(SOC, moved, np.pad(SEEDS, (1, PLACES - ELSEWHERE.stop)), 0.0)
         for state in range(LEVEL, RELAX + 1):
             mixture.forget(state, moved, 0.0, self._prior_sigma[state])
+        # A sensor is doubted afresh, not from the leader's belief, so that a wrong belief can be dropped again.
+        for state in (OFFSET, BIAS):
+            mixture.forget(state, chosen & (self._doubted == state), 0.0, 0.0)
         variances(mixture.covariance)[self._doubted, :, self._places] += (chosen * self._sigma**2).T
         np.copyto(mixture.score, score, where=chosen)
         mixture.normalise()

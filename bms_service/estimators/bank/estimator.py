@@ -97,4 +97,5 @@ class Bank(Estimator):
         """SOC, low and high for each cell: those of the last window, moved by the charge counted since."""
         windower = self._windower
         drawn = windower.drawn - self._offset_c * windower.read_h - self._hidden_c * windower.zero_h
-        return np.minimum(np.maximum(self._bounds - drawn * self._gain, 0.0), 1.0)
+        bounds: Floats = np.minimum(np.maximum(self._bounds - drawn * self._gain, 0.0), 1.0)
+        return bounds

@@ -3,9 +3,9 @@
 import numpy as np
 
 from bms_service.arrays import Flags, Floats
-from bms_service.estimators.bank.challengers import PLACES, Challengers
+from bms_service.estimators.bank.challengers import PLACES, Challengers, hold_capacity
 from bms_service.estimators.bank.mixture import DEAD, OUTLIER, Mixture
-from bms_service.estimators.bank.model import HIDDEN, OFFSET, RELAX, SOC, CellModel, Load, confine
+from bms_service.estimators.bank.model import BRANCH, HIDDEN, OFFSET, RELAX, SOC, CellModel, Load, confine
 from bms_service.estimators.bank.tuning import Tuning
 from bms_service.estimators.bank.window import Window
 from bms_service.pack import Pack
@@ -30,6 +30,7 @@ class Filters:
         self.model = CellModel(pack, tuning)
         self.mixture = Mixture(self.model.prior_mean, self.model.prior_sigma, PLACES)
         self._challengers = Challengers(tuning, self.model.prior_sigma)
+        self._generic_curves = pack.profile.generic_curves
         guess = pack.settings.initial_soc
         self.mixture.mean[SOC] = 0.5 if guess is None else guess
         self.doubt = np.ravel(np.ones((pack.cells, 1)) * (WIDEST_DOUBT if guess is None else tuning.guess_soc))
@@ -81,6 +82,7 @@ class Filters:
             self._spread_doubt(measured, window)
         first = (measured & ~self.started)[:, None]
         if first.any():
+            np.copyto(mixture.mean[BRANCH], self.model.start_branch(window), where=first)
             # A first reading has no history to contradict, so it counts in full. It is also used once more below,
             # because at the steep ends one linear step lets a hypothesis claim a voltage that it cannot reach.
             evidence, _ = self._weigh(window, load, first, _FIRST_DEGREES)
@@ -89,6 +91,8 @@ class Filters:
         evidence, surprise = self._weigh(window, load, window.measured, _DEGREES)
         due = measured & (mixture.of_leader(surprise) > OUTLIER)
         mixture.reweigh(evidence, _MOST_EVIDENCE)
+        if self._generic_curves:
+            hold_capacity(mixture)
 
         resting_c = self._resting(window.steady_c)
         if self._since_renewal_s >= min(_RENEW_S, self.age_s / 2):

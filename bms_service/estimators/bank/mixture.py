@@ -26,7 +26,8 @@ class Mixture:
     def weights(self) -> Floats:
         """Each hypothesis's probability. Remote ones get none, or new challengers would make the interval twitch."""
         odds = np.maximum(np.exp(self.score) - _REMOTE_ODDS, 0.0)
-        return odds / odds.sum(axis=1, keepdims=True)
+        weights: Floats = odds / odds.sum(axis=1, keepdims=True)
+        return weights
 
     def of_leader(self, values: Floats) -> Floats:
         """From values [..., cell, hypothesis], those of each cell's best hypothesis."""

@@ -23,6 +23,7 @@ STATES = {
     "hidden": "minus the current that flows while the sensor reads exactly zero",
     "gain": "nominal over true capacity, less 1",
     "bias": "a constant voltage error, of the channel or of the curves",
+    "gap": "the share of the gap between the slow curves that is hysteresis; the rest is their resistive drop",
     "branch": "hysteresis, from -1 on the discharge curve to 1 on the charge curve",
     "level": "the curve's error in voltage, in standard deviations",
     "shift": "the curve's error in SOC, in standard deviations",
@@ -34,7 +35,8 @@ STATES = {
     "fast": "resistance of the fast RC pair",
     "slow": "resistance of the slow RC pair",
 }
-SOC, OFFSET, HIDDEN, GAIN, BIAS, BRANCH, LEVEL, SHIFT, LOAD, RELAX, DIFFUSION, OHMIC, TRANSFER, FAST, SLOW = range(15)
+SOC, OFFSET, HIDDEN, GAIN, BIAS, GAP, BRANCH, LEVEL, SHIFT, LOAD, RELAX = range(11)
+DIFFUSION, OHMIC, TRANSFER, FAST, SLOW = range(11, len(STATES))
 COUNTING = slice(OFFSET, GAIN + 1)
 FADING = slice(BRANCH, RELAX + 1)
 ERRORS = slice(LEVEL, RELAX + 1)
@@ -49,11 +51,13 @@ _MEASURED_SHARE = 0.5
 """How far to trust resistances that were measured on this kind of cell, as a share of their sum."""
 _ROUNDING = 0.5
 """The error of a reading in steps of its resolution. It lasts, and a device may cut off instead of rounding."""
+_KNEE_SPAN = 0.04
+_BUSY_C = 0.01
 _IDLE_C = 1 / 500
 """At rest the errors fade as if this current flowed."""
 _COAST_VARIANCE_PER_H = 0.003**2
-_LOWEST = np.array([0, -1, -1, -0.75, -0.5, -1, -9, -9, -9, -2, 0, 0, 0, 0, 0.0])[:, None, None]
-_HIGHEST = np.array([1, 1, 1, 3, 0.5, 1, 9, 9, 9, 2, 2, 9, 9, 9, 9.0])[:, None, None]
+_LOWEST = np.array([0, -1, -1, -0.75, -0.5, 0.08, -1, -9, -9, -9, -2, 0, 0, 0, 0, 0.0])[:, None, None]
+_HIGHEST = np.array([1, 1, 1, 3, 0.5, 1.5, 1, 9, 9, 9, 2, 2, 9, 9, 9, 9.0])[:, None, None]
 
 
 class Load(NamedTuple):
@@ -102,6 +106,7 @@ class CellModel:
         # The errors of a cell's own curves were fitted on LFP. Other cells relax far more slowly, and stray further.
         generic = pack.profile.generic_curves or pack.profile.chemistry != "lfp"
         self._level_v = t.generic_level_v if generic else t.level_v
+        self._knee_v = t.generic_knee_v if generic else 0.0
         self._shift_soc = t.generic_shift_soc if generic else t.shift_soc
 
         prior: dict[int, tuple[Constant, Constant]] = {
@@ -110,7 +115,8 @@ class CellModel:
             HIDDEN: (0, _HIDDEN_C),
             GAIN: (0, _CAPACITY_SHARE),
             BIAS: (0, t.bias_v),
-            BRANCH: (-np.minimum(t.start_discharged, 1.0), t.start_branch),
+            GAP: (t.gap_share, t.gap_share * (t.generic_gap_spread if generic else t.gap_spread)),
+            BRANCH: (0, t.start_branch),
             LEVEL: (0, 1),
             SHIFT: (0, 1),
             LOAD: (0, 1),
@@ -124,7 +130,7 @@ class CellModel:
 
         # The variance that each state gains in an hour, and as one capacity passes.
         self._walk_per_h, self._walk_per_charge = np.zeros((2, len(STATES), pack.cells, 1))
-        self._walk_per_h[[SOC, GAIN, BIAS]] = np.array([1e-8, 1e-8, 1e-9])[:, None, None]
+        self._walk_per_h[[SOC, GAIN, BIAS, GAP]] = np.array([1e-8, 1e-8, 1e-9, 6e-7])[:, None, None]
         self._walk_per_h[OFFSET], self._walk_per_h[HIDDEN] = t.offset_c**2 / 4000, _HIDDEN_C**2 / 500
         self._walk_per_charge[SOC], self._walk_per_charge[GAIN] = t.count_walk**2, 1e-6
         self._walk_per_charge[LEARNED] = (t.resistance_walk * self.prior_sigma[LEARNED]) ** 2
@@ -133,6 +139,13 @@ class CellModel:
         """Resistance at this temperature, over that at 25 C."""
         factor: Constant = np.exp(self._tuning.resistance_per_k * (ROOM_C - temperature_c))
         return factor
+
+    def start_branch(self, window: Window) -> Floats:
+        """The hysteresis to expect of cells whose past is unknown. One that discharges has mostly been doing so."""
+        current_c = window.drive[0]
+        share = np.where(current_c > _BUSY_C, 1.0, np.where(current_c < -_BUSY_C, -0.2, 0.2))
+        branch: Floats = -share * np.minimum(self._tuning.start_discharged, 1.0)
+        return branch
 
     def rest_v(self, soc: Floats) -> Floats:
         """The mean of the two slow curves."""
@@ -206,24 +219,23 @@ class CellModel:
             - 2 * shift * lag * covariance[SHIFT, DIFFUSION]
         )
         reach = np.maximum(t.reach * np.sqrt(np.abs(spread)), 0.002)
-        gap_share = t.gap_share * np.exp(t.gap_per_k * below_k)
-        rest_v, slope_v, half_gap_v = self._curve(surface, reach, gap_share * mean[BRANCH])
+        widening = np.exp(t.gap_per_k * below_k)
+        rest_v, slope_v, half_gap_v = self._curve(surface, reach, widening * mean[GAP] * mean[BRANCH])
 
         rise = 1 + t.empty_rise * np.exp(-inside / t.empty_span)
+        rounding_v = _ROUNDING * window.voltage_step_v
         slopes = np.zeros_like(mean)
         slopes[BIAS] = slopes[RELAX] = 1.0
-        slopes[LEVEL] = np.hypot(self._level_v, _ROUNDING * window.voltage_step_v)
+        slopes[LEVEL] = np.hypot(self._level_v, rounding_v) + self._knee_v * np.exp((inside - 1) / _KNEE_SPAN)
         slopes[LOAD] = (t.load_share + t.load_per_k * cold_k) * load.drop_v * rise
         slopes[RESISTANCES] = window.drive * (-self.resistance_factor(window.temperature_c) * rise)
         slopes[OFFSET] = 0.0 if window.zero_h else load.resistance
         volts = rest_v + (slopes * mean).sum(0)
         slopes[SOC], slopes[SHIFT], slopes[DIFFUSION] = slope_v, slope_v * shift, -slope_v * lag
-        slopes[BRANCH] = gap_share * half_gap_v
+        slopes[GAP], slopes[BRANCH] = widening * half_gap_v * mean[[BRANCH, GAP]]
 
-        white = (t.noise_v**2 + (t.noise_share * load.swing_v) ** 2) / max(window.dt_s, 1.0) + (
-            _ROUNDING * window.voltage_step_v
-        ) ** 2
-        return Prediction(volts, slopes, white)
+        white = (t.noise_v**2 + (t.noise_share * load.swing_v) ** 2) / max(window.dt_s, 1.0)
+        return Prediction(volts, slopes, white + rounding_v**2)
 
     def _curve(self, soc: Floats, reach: Floats, branch: Floats) -> tuple[Floats, Floats, Floats]:
         """The rest voltage, its slope over `reach` to either side, and half the gap between the branches."""

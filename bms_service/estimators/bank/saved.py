@@ -18,6 +18,8 @@ def dump_filters(filters: Filters, soc: Floats, capacity_ah: float) -> State:
     """`soc` includes the charge counted since the last window."""
     mean, covariance = filters.mixture.collapsed()
     mean[SOC] = soc
+    # The pack's offset is that of the leaders; a challenger's guess must not become a belief through a restart.
+    mean[OFFSET] = filters.sensor_errors()[0]
     sigma = np.sqrt(np.abs(variances(covariance))) + 1e-12
     correlation = (covariance / (sigma[:, None] * sigma))[_ABOVE].clip(-1, 1)
     return dump_numbers(filters, _KEPT) | {
