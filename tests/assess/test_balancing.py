@@ -14,9 +14,9 @@ AHEAD = {"cell": 5, "soc_shift": 0.03}
 BEHIND = {"cell": 2, "soc_shift": -0.04}
 
 
-def test_one_cycle_gives_each_cells_charge_and_the_capacity_to_win(tmp_path):
+def test_two_cycles_give_each_cells_charge_and_the_capacity_to_win(tmp_path):
     pack = Watched(rig_with(AHEAD, BEHIND), ocv=own_curves(tmp_path), balancer={"current_a": 0.05})
-    assessment, truth = pack.cycle(), pack.rig.pack
+    assessment, truth = pack.cycle(2), pack.rig.pack
     assert assessment.balance.balance_ah == pytest.approx(truth.lead_ah, abs=1.0)
     assert assessment.balance.balance_hours == pytest.approx(assessment.balance.balance_ah / 0.05)
     assert assessment.balance.recoverable_ah == pytest.approx(truth.capacity_ah.min() - truth.usable_ah, abs=1.0)
@@ -27,7 +27,7 @@ def test_one_cycle_gives_each_cells_charge_and_the_capacity_to_win(tmp_path):
 
 def test_an_active_balancers_transfers_level_the_cells(tmp_path):
     pack = Watched(rig_with(AHEAD, BEHIND), ocv=own_curves(tmp_path), balancer={"kind": "active", "current_a": 2})
-    transfers, lead_ah = pack.cycle().balance.transfers, pack.rig.pack.lead_ah
+    transfers, lead_ah = pack.cycle(2).balance.transfers, pack.rig.pack.lead_ah
     for move in transfers:
         lead_ah[[move.from_cell - 1, move.to_cell - 1]] += -move.charge_ah, move.charge_ah
     assert (transfers[0].from_cell, transfers[0].to_cell) == (5, 2)

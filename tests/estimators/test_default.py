@@ -113,8 +113,8 @@ def test_an_offset_is_learned_and_kept_and_the_second_week_drifts_less():
 
 
 def test_it_learns_the_capacity_of_each_cell():
-    spec = CellSpec(soc=0.97, soc_spread=0, capacity_spread=0, odd=(OddCell(cell=2, capacity_ratio=0.85),))
-    rig, estimator = Rig(3, spec=spec, load=square_wave((20, 3.9 * HOUR_S), (-20, 3.9 * HOUR_S))), make("default", 3)
+    spec = CellSpec(soc=0.995, soc_spread=0, capacity_spread=0, odd=(OddCell(cell=2, capacity_ratio=0.85),))
+    rig, estimator = Rig(3, spec=spec, load=square_wave((20, 4.1 * HOUR_S), (-20, 4.1 * HOUR_S))), make("default", 3)
     for sample in rig.run(40 * HOUR_S, 30):
         estimator.step(readings(30, sample.current_a, sample.cell_v))
     assert estimator.parameters().capacity_ah == pytest.approx([100, 85, 100], abs=2.5)

@@ -16,8 +16,8 @@ WIDEST_DOUBT = 10.0
 _RENEW_S = 600.0
 _DEGREES, _FIRST_DEGREES = 4.0, 12.0
 """Of the Student's t likelihood, whose heavy tails keep an odd reading from deciding anything."""
-_MOST_EVIDENCE = 1.5
-"""What one window can do for a challenger, so that overturning the leader takes several that agree."""
+_MOST_EVIDENCE, _MOST_REPEATED_EVIDENCE = 1.5, 4.0
+"""What a window can do for a challenger, and one that follows a surprise: a takeover needs several that agree."""
 _LEAST_RESTING_C, _MOST_RESTING_C = 0.002, 0.15
 _SET_SIGMA = 0.01
 _STOOD_STILL = 2.0
@@ -41,6 +41,7 @@ class Filters:
         self.quietest_c = _MOST_RESTING_C
         """The smallest steady current read so far. Packs rest, so the sensor's offset is hardly more."""
         self._since_renewal_s = 0.0
+        self._surprised = np.zeros(pack.cells, dtype=bool)
 
     def soc(self) -> tuple[Floats, Floats]:
         """Each cell's SOC and its standard deviation."""
@@ -90,7 +91,8 @@ class Filters:
             self.started |= measured
         evidence, surprise = self._weigh(window, load, window.measured, _DEGREES)
         due = measured & (mixture.of_leader(surprise) > OUTLIER)
-        mixture.reweigh(evidence, _MOST_EVIDENCE)
+        mixture.reweigh(evidence, np.where(self._surprised, _MOST_REPEATED_EVIDENCE, _MOST_EVIDENCE)[:, None])
+        self._surprised = due
         if self._generic_curves:
             hold_capacity(mixture)
 

@@ -21,6 +21,7 @@ class Mixture:
         self.covariance = np.eye(len(mean))[:, :, None, None] * np.repeat(sigma**2, hypotheses, axis=2)
         self.score = np.full(self.mean.shape[1:], DEAD)
         self.score[:, 0] = 0.0
+        self._before = self.score
         self._cells = np.arange(len(self.score))
 
     def weights(self) -> Floats:
@@ -61,8 +62,13 @@ class Mixture:
 
     def reweigh(self, evidence: Floats, most: Floats | float) -> None:
         """Add log likelihoods to the scores. No hypothesis gains more than `most` on the leader."""
-        self.score += np.minimum(evidence - self.of_leader(evidence)[:, None], most)
+        self._before = self.score
+        self.score = self.score + np.minimum(evidence - self.of_leader(evidence)[:, None], most)
         self.normalise()
+
+    def hold(self, chosen: Flags, most: Floats | float) -> None:
+        """Take back what the last `reweigh` lifted the chosen hypotheses by beyond a score of `most`."""
+        np.minimum(self.score, np.maximum(most, self._before), out=self.score, where=chosen & (self.score < 0))
 
     def normalise(self) -> None:
         """Bring each cell's best score back to 0."""

@@ -5,6 +5,7 @@ from collections import deque
 import numpy as np
 
 from bms_service.arrays import Flags, Floats
+from bms_service.estimators.bank.challengers import LOW_SOC, OTHER_OFFSET
 from bms_service.estimators.bank.filters import Filters
 from bms_service.estimators.bank.mixture import DEAD
 from bms_service.estimators.bank.model import BIAS, OFFSET, SOC, confine
@@ -13,7 +14,7 @@ from bms_service.estimators.bank.window import Window
 _AGREE_S = 6 * 3600.0
 """The time in which the cells' ideas of the current offset are drawn together."""
 _LEAP, _SENSOR_ERROR_V, _STRAY_SCORE = 0.03, 0.04, -4.5
-"""A hypothesis this far from the leader in SOC, yet this near in voltage, scores no more than this on its own."""
+"""A hypothesis this far from the leader in SOC, yet this near in voltage, rises no higher than this on its own."""
 _MARK_S, _MARKS = 600.0, 144
 """How often each cell's corrections are noted, and how many notes are kept: a day's."""
 
@@ -36,6 +37,8 @@ class Series:
         if not measured.any():
             return
         readable = np.count_nonzero(measured)
+        if readable > 1:
+            self._hold_offsets(measured)
         if readable > 2:
             self._hold_strays(measured)
         moved = (filters.mixture.mean[SOC] * filters.mixture.weights()).sum(axis=1) - counted
@@ -69,13 +72,21 @@ class Series:
         )
         confine(mixture.mean)
 
+    def _hold_offsets(self, measured: Flags) -> None:
+        """There is one current sensor, so no cell may doubt it much more than the typical cell does."""
+        mixture = self._filters.mixture
+        apart = np.abs(mixture.mean[OFFSET] - self.errors[0])
+        further = apart[:, OTHER_OFFSET] > mixture.of_leader(apart)[:, None]
+        scores = mixture.score[:, OTHER_OFFSET]
+        np.minimum(scores, np.array(_median(scores[measured].T)) + 0.5, out=scores, where=further)
+
     def _hold_strays(self, measured: Flags) -> None:
-        """Keep a cell from leaving the others on evidence that a small error of its sensor would give too."""
+        """Keep a cell on the plateau from leaving the others on evidence that a sensor's error would give too."""
         mixture, model = self._filters.mixture, self._filters.model
         soc = mixture.mean[SOC]
         leading = mixture.of_leader(soc)[:, None]
         leap = soc - leading
-        strays = (mixture.score > _STRAY_SCORE) & (np.abs(leap) > _LEAP)
+        strays = (mixture.score > _STRAY_SCORE) & (np.abs(leap) > _LEAP) & (np.minimum(soc, leading) > LOW_SOC)
         if not strays.any():
             return
         upward = np.where(leap > _LEAP / 2, mixture.score, DEAD).max(axis=1)
@@ -83,8 +94,7 @@ class Series:
         typical, up, down = _median(np.array((leading[:, 0], upward, downward))[:, measured])
         strays &= np.abs(soc - typical) > np.abs(leading - typical)
         strays &= np.abs(model.rest_v(soc) - model.rest_v(leading)) < _SENSOR_ERROR_V
-        most = np.maximum(np.where(leap > 0, up, down) + 1, _STRAY_SCORE)
-        np.minimum(mixture.score, most, out=mixture.score, where=strays)
+        mixture.hold(strays, np.maximum(np.where(leap > 0, up, down) + 1, _STRAY_SCORE))
 
     def _agree(self, change: Floats) -> None:
         """Change each leader's offset, and with it whatever was inferred along with that.
