@@ -22,8 +22,6 @@ from bms_service.pack import Pack
 DAY_S = 86400.0
 FRESH_TRAVEL, FRESH_S = 0.05, 2 * 3600.0
 """Errors last: readings count as one independent look only after this much SOC, or this much time."""
-VAGUE_PLACE = 0.05
-"""While the pack's own SOC is this unsure, every look is misplaced alike, so more of them are needed."""
 USUAL_EXCESS, USUAL_LEAK, USUAL_ODDS = 0.012, 3e-4, 10.0
 """Most cells are far more alike than the wide prior allows: this much, at these odds."""
 BLEED_DOUBT = 0.002
@@ -103,7 +101,6 @@ class Neighbours:
         self._unseen[seen] = False
         self._reach(mean, covariance, standing, look)
         looks = min(window.travel / FRESH_TRAVEL + window.span_s / FRESH_S, 1.0)
-        looks /= 1 + (float(np.ptp(standing.places)) / VAGUE_PLACE) ** 2
         self._mean[seen], self._covariance[seen] = correct(
             mean,
             covariance,

@@ -28,7 +28,7 @@ def test_a_weak_cell_and_a_loose_link_are_told_apart(shared):
     assert (health.capacity_low_ah < truth["capacity_ah"]).all()
     assert (health.capacity_high_ah > truth["capacity_ah"]).all()
     assert health.first_empty_cell == truth["weak_cell"]
-    assert not snapshot.assessment.balance.balance_ah.any()
+    assert snapshot.assessment.balance.balance_ah == pytest.approx(truth["balance_ah"], abs=0.4)
 
 
 def test_a_bad_joint_is_named_and_moves_neither_soc_nor_capacity():
