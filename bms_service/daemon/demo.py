@@ -47,13 +47,21 @@ async def run_demo() -> None:
     await asyncio.sleep(LAST_DELIVERY_S)
 
 
+class _Broker(Broker):  # type: ignore[misc]
+    """amqtt 0.12 greets a new client with the retained messages of everyone's subscriptions. This one does not."""
+
+    async def _publish_retained_messages_for_subscription(self, subscription: tuple[str, int], session: object) -> None:
+        if any(subscriber is session for subscriber, _ in self._subscriptions.get(subscription[0], ())):
+            await super()._publish_retained_messages_for_subscription(subscription, session)
+
+
 async def _serve_broker(port: int, listening: "Future[None]") -> None:
     settings = {
         "listeners": {"default": {"type": "tcp", "bind": f"{HOST}:{port}"}},
         "plugins": {"amqtt.plugins.authentication.AnonymousAuthPlugin": {"allow_anonymous": True}},
     }
     try:
-        broker = Broker(settings)
+        broker = _Broker(settings)
         await broker.start()
     except Exception as error:
         listening.set_exception(OSError(f"the demo's MQTT broker cannot start on port {port}: {error}"))

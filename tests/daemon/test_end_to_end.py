@@ -7,6 +7,7 @@ import json
 import re
 import signal
 import socket
+import subprocess
 from contextlib import ExitStack, suppress
 
 import numpy as np
@@ -176,6 +177,8 @@ def test_the_demo_finds_free_ports_says_where_to_look_and_leaves_nothing_behind(
         assert f"{demo.url}/metrics" in demo.log
         listener = stack.enter_context(Listener(port))
         assert 0 < wait_for(lambda: listener.states("demo"), "a state")[0]["soc"] <= 1
+        only_availability = ["mosquitto_sub", "-h", "127.0.0.1", "-p", str(port), "-t", "bms/demo/availability"]
+        assert subprocess.check_output([*only_availability, "-C", "1", "-W", "30"]) == b"online\n"
         assert demo.metric("bms_cell_voltage_volts", cell="16") > 2.5
         assert demo.stop(signal.SIGINT) == 0
     assert "Traceback" not in demo.log
