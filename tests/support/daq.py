@@ -24,7 +24,10 @@ class FakeDaq(nidaqmx_pb2_grpc.NiDAQmxServicer):
         self._stopped = threading.Event()
 
     def __enter__(self):
-        self._server = grpc.server(ThreadPoolExecutor(2))
+        # Start both workers now. One that started on demand would look like a thread leaked by the driver.
+        workers, both = ThreadPoolExecutor(2), threading.Barrier(2)
+        list(workers.map(both.wait, (60, 60)))
+        self._server = grpc.server(workers)
         nidaqmx_pb2_grpc.add_NiDAQmxServicer_to_server(self, self._server)
         self.port = self._server.add_insecure_port("127.0.0.1:0")
         self._server.start()
