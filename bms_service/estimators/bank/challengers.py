@@ -9,8 +9,8 @@ that doubt. So there is always a hypothesis near the truth, after a year as on t
 import numpy as np
 
 from bms_service.arrays import Flags, Floats
-from bms_service.estimators.bank.mixture import DEAD, OUTLIER, Mixture
-from bms_service.estimators.bank.model import BIAS, GAIN, LEVEL, OFFSET, RELAX, SOC, confine, variances
+from bms_service.estimators.bank.mixture import DEAD, OUTLIER, Mixture, variances
+from bms_service.estimators.bank.model import BIAS, GAIN, LEVEL, OFFSET, RELAX, SOC, confine
 from bms_service.estimators.bank.tuning import Tuning
 
 SEEDS = np.array([0.01, 0.07, 0.15, 0.25, 0.36, 0.47, 0.58, 0.69, 0.79, 0.88, 0.96, 1.0])

@@ -12,6 +12,12 @@ OUTLIER = 9.0
 _REMOTE_ODDS = 5e-4
 
 
+def variances(covariance: Floats) -> Floats:
+    """The diagonal, [state, cell, hypothesis], as a view that can be written to."""
+    diagonal: Floats = np.einsum("aa...->a...", covariance)
+    return diagonal
+
+
 class Mixture:
     """Means [state, cell, hypothesis], covariances [state, state, cell, hypothesis] and log weights."""
 
@@ -38,7 +44,7 @@ class Mixture:
         """The mean and variance of some states over all hypotheses, each [state, cell]."""
         weights, means = self.weights(), self.mean[states]
         mean = (means * weights).sum(axis=2)
-        spread = np.einsum("aa...->a...", self.covariance)[states] + (means - mean[..., None]) ** 2
+        spread = variances(self.covariance)[states] + (means - mean[..., None]) ** 2
         return mean, np.abs((spread * weights).sum(axis=2))
 
     def collapsed(self) -> tuple[Floats, Floats]:

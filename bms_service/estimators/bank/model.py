@@ -13,6 +13,7 @@ import numpy as np
 from bms_service.arrays import Floats
 from bms_service.cell.circuit import ROOM_C, Circuit
 from bms_service.cell.curves import SOC_GRID, branches, rising
+from bms_service.estimators.bank.mixture import variances
 from bms_service.estimators.bank.tuning import Constant, Tuning
 from bms_service.estimators.bank.window import FAST_S, SLOW_S, Window
 from bms_service.pack import Pack
@@ -82,12 +83,6 @@ class Prediction(NamedTuple):
     """[state, cell, hypothesis]."""
     noise: Floats
     """The variance of what no state explains."""
-
-
-def variances(covariance: Floats) -> Floats:
-    """The diagonal, [state, cell, hypothesis], as a view that can be written to."""
-    diagonal: Floats = np.einsum("aa...->a...", covariance)
-    return diagonal
 
 
 def confine(mean: Floats) -> None:

@@ -4,7 +4,8 @@ import numpy as np
 
 from bms_service.arrays import Floats, State
 from bms_service.estimators.bank.filters import Filters
-from bms_service.estimators.bank.model import OFFSET, SOC, STATES, confine, variances
+from bms_service.estimators.bank.mixture import variances
+from bms_service.estimators.bank.model import OFFSET, SOC, STATES, confine
 from bms_service.estimators.kept import dump_numbers, load_numbers
 
 _KEPT = ("doubt", "started", "age_s", "quietest_c")
